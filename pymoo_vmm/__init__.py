@@ -1,0 +1,1 @@
+"""The variable metric method for smooth multiobjective problems, as a pymoo algorithm."""
