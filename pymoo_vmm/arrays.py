@@ -10,19 +10,61 @@ Array: TypeAlias = NDArray[Any]
 Table: TypeAlias = dict[str, Any]
 
 
-def take(table: Table, rows: Any) -> Table:
-    """Return the given rows of every column."""
+def take(table: Table, rows: Array) -> Table:
+    """Return the given rows of every column. A mask that keeps every row copies no array."""
+    if rows.dtype == bool:
+        if rows.all():
+            return dict(table)
+        rows = np.flatnonzero(rows)
     return {name: column[rows] for name, column in table.items()}
 
 
-def put(table: Table, rows: Any, part: Table) -> None:
-    """Write the columns of `part` into the given rows."""
+def put(table: Table, mask: Array, part: Table) -> None:
+    """Write the columns of `part` into the rows that `mask` selects."""
+    if mask.all():
+        table.update(part)
+        return
     for name, column in part.items():
-        table[name][rows] = column
+        table[name], column = _same_width([table[name], column])
+        table[name][mask] = column
 
 
 def join(tables: Sequence[Table]) -> Table:
     """Stack tables that have the same columns."""
     if len(tables) == 1:
-        return tables[0]
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        return dict(tables[0])
+    return {name: np.concatenate(_same_width([t[name] for t in tables])) for name in tables[0]}
+
+
+def _same_width(columns: list[Array]) -> list[Array]:
+    """Pad the second axis with zeros: starts may store different numbers of curvature pairs."""
+    if columns[0].ndim < 2:
+        return columns
+    width = max(column.shape[1] for column in columns)
+    return [
+        column
+        if column.shape[1] == width
+        else np.pad(column, [(0, 0), (0, width - column.shape[1])] + [(0, 0)] * (column.ndim - 2))
+        for column in columns
+    ]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Return the inner products along the last axis."""
+    return np.vecdot(a, b)
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """Return each start's weighted sum of its rows: (K, r) and (K, r, n) give (K, n)."""
+    return (weights[:, None, :] @ rows)[:, 0]
+
+
+def norm(a: Array) -> Array:
+    """Return the 2-norms along the last axis, also where the squares underflow or overflow."""
+    result = np.sqrt(dot(a, a))
+    extreme = (result < 1e-140) | (result > 1e140)
+    if extreme.any():
+        peak = np.abs(a[extreme]).max(axis=-1, initial=np.finfo(float).tiny)
+        scaled = a[extreme] / peak[:, None]
+        result[extreme] = peak * np.sqrt(dot(scaled, scaled))
+    return result

@@ -1,0 +1,7 @@
+"""From a pymoo problem to its values and Jacobians."""
+
+from pymoo_vmm.derivatives.bounds import read_bounds
+from pymoo_vmm.derivatives.oracle import Evaluation, Oracle, Slopes
+from pymoo_vmm.derivatives.report import check_gradients
+
+__all__ = ["Evaluation", "Oracle", "Slopes", "check_gradients", "read_bounds"]

@@ -1,0 +1,41 @@
+"""Find the line of the user's code at which a trace lost the derivative."""
+
+import linecache
+import sys
+import traceback
+from dataclasses import dataclass
+
+_LIBRARIES = {"numpy", "scipy", "autograd", "jax", "jaxlib", "pandas", *sys.stdlib_module_names}
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Why a trace gave no Jacobian, and where, if that is known."""
+
+    cause: str
+    place: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause}, at\n{self.place}" if self.place else self.cause
+
+
+def is_library(module: str) -> bool:
+    """Tell whether a module belongs to Python or the numerical libraries."""
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def blame(cause: str, error: BaseException | None = None) -> Loss:
+    """Attach the innermost line of user code, of the current stack or of a traceback."""
+    if error is None:
+        frames = list(traceback.walk_stack(sys._getframe()))
+    else:
+        frames = list(traceback.walk_tb(error.__traceback__))[::-1]
+    for frame, number in frames:
+        module = frame.f_globals.get("__name__") or ""
+        if module == f"{__package__}.passes":
+            break
+        if not is_library(module) and not module.startswith((f"{__package__}.", "pymoo.core.")):
+            file = frame.f_code.co_filename
+            line = linecache.getline(file, number).strip()
+            return Loss(cause, f'  File "{file}", line {number}\n    {line}'.rstrip())
+    return Loss(cause)

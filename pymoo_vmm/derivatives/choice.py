@@ -1,0 +1,212 @@
+"""Choose where derivatives come from, verify the choice, and move on when a trace fails."""
+
+import importlib.util
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.blame import Loss
+from pymoo_vmm.derivatives.caller import Caller
+from pymoo_vmm.derivatives.check import Verdict, verify, worst_variable
+from pymoo_vmm.derivatives.function_source import call_gradient
+from pymoo_vmm.derivatives.outputs import Pass
+from pymoo_vmm.derivatives.passes import ANALYTIC, DEEP_TRACE, JAX, TRACE, VALUES
+from pymoo_vmm.derivatives.survey import Survey
+
+_NAMES = ("auto", "analytic", "autograd", "jax", "finite")
+
+
+class GradientWarning(UserWarning):
+    """Derivatives cost more, or mean something else, than the user may expect."""
+
+
+def validate(gradient: Any) -> None:
+    """Refuse a value of the option `gradient` that names no source."""
+    if not callable(gradient) and not (isinstance(gradient, str) and gradient in _NAMES):
+        raise ValueError(f"gradient must be one of {_NAMES} or a function, not {gradient!r}.")
+    if gradient == "jax" and importlib.util.find_spec("jax") is None:
+        raise ImportError('gradient="jax" needs JAX: pip install "pymoo-vmm[jax]".')
+
+
+@dataclass
+class Plan:
+    """The blocks (F, G, H) that the user's function and the problem give, and those left over.
+
+    The rest is traced by the first of `tracers`, or differenced once none is left.
+    """
+
+    function: list[str] = field(default_factory=list)
+    analytic: list[str] = field(default_factory=list)
+    rest: list[str] = field(default_factory=list)
+    tracers: list[str] = field(default_factory=list)
+
+    @property
+    def mode(self) -> str:
+        """The kind of pass that gives all that the problem can give."""
+        return self.tracers[0] if self.tracers else ANALYTIC if self.analytic else VALUES
+
+    @property
+    def differenced(self) -> list[str]:
+        """The blocks that need finite differences."""
+        return [] if self.tracers else self.rest
+
+    def source(self, block: str) -> str:
+        """Name the source of one block."""
+        if block not in self.rest:
+            return "function" if block in self.function else "analytic"
+        return "finite" if not self.tracers else "jax" if self.mode == JAX else "autograd"
+
+    def drop_tracer(self, loss: Loss, gradient: Any, n_free: int) -> None:
+        """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
+        advice = (
+            "To mend it, compute with NumPy functions of x throughout (np.sin for math.sin, and no "
+            'float()), or set out["dF"].'
+        )
+        if len(self.tracers) == 1 and gradient in ("autograd", "jax"):
+            raise ValueError(
+                f'gradient="{gradient}" cannot differentiate the problem: {loss}\n{advice} '
+                'gradient="auto" falls back on finite differences.'
+            )
+        del self.tracers[0]
+        if not self.tracers:
+            warnings.warn(
+                f"Using finite differences, at {n_free} or more evaluations a Jacobian, because "
+                f'the problem could not be traced: {loss}\n{advice} Pass gradient="finite" to '
+                "accept differences without this warning.",
+                GradientWarning,
+                stacklevel=2,
+            )
+
+
+class Chooser:
+    """Tries the sources in order on the points of a survey."""
+
+    def __init__(self, caller: Caller, survey: Survey, gradient: Any, check: bool) -> None:
+        self.caller, self.survey, self.gradient, self.check = caller, survey, gradient, check
+        self.layout = caller.layout
+        self.noise: Any = None
+        self.n_jac = 0
+        self.jacobian: Any = None
+        self.verdict: Verdict | None = None
+        self.loss: Loss | None = None
+
+    def choose(self) -> Plan:
+        """Return the first plan whose traces pass. `complaint` judges the user's derivatives."""
+        plan, points = Plan(), self.survey.points
+        supplied = {}
+        if callable(self.gradient):
+            supplied = call_gradient(self.gradient, points, self.layout)
+        plan.function = list(supplied)
+        plan.rest = [name for name in self.layout.rows if name not in supplied]
+        if not self.caller.evaluable:
+            if self.gradient in ("analytic", "autograd", "jax"):
+                raise ValueError(f'gradient="{self.gradient}" needs a problem with an _evaluate.')
+            return plan
+        if not plan.rest and not self.check:
+            return plan
+        first = self._read_problem(plan)
+        while True:
+            result = self.caller.run(points, plan.mode, proven=False, together=True)
+            if self.noise is None and self._study_repeat(first, result, plan):
+                continue
+            self.survey.values = result.values
+            loss = result.loss or self._judge(plan, result, supplied)
+            if loss is None:
+                return plan
+            # The last trace got furthest, but one that raised may have met an array of objects.
+            self.loss = loss if loss.place or self.loss is None else self.loss
+            plan.drop_tracer(self.loss, self.gradient, np.count_nonzero(self.survey.directions[0]))
+            if not plan.tracers and not plan.analytic and not plan.function:
+                return plan
+            self.survey.values = None
+
+    def _read_problem(self, plan: Plan) -> Pass:
+        """Evaluate one point, to see which derivatives the problem gives and what it is made of."""
+        own = plan.rest and self.gradient not in ("autograd", "jax", "finite")
+        first = self.caller.run(self.survey.points[:1], ANALYTIC if own else VALUES)
+        plan.analytic = [name for name in plan.rest if name in first.given]
+        plan.rest = [name for name in plan.rest if name not in first.given]
+        if self.gradient == "analytic" and "F" in plan.rest:
+            raise ValueError(
+                'gradient="analytic" needs the problem to set out["dF"], and it does not. '
+                'Set it in _evaluate, or use gradient="auto".'
+            )
+        if plan.rest and self.gradient != "finite":
+            jax = self.gradient == "jax" or (first.uses_jax and self.gradient != "autograd")
+            plan.tracers = [JAX] if jax else [TRACE, DEEP_TRACE]
+        return first
+
+    def _study_repeat(self, first: Pass, result: Pass, plan: Plan) -> bool:
+        """Explain a point whose values changed in company. Return whether to pass again."""
+        self.noise = np.zeros(self.layout.n_rows)
+        if self._same(first.values[0], result.values[0], result.values):
+            return False
+        points = self.survey.points
+        again = self.caller.values(points[:1])
+        if not np.array_equal(first.values, again, equal_nan=True):
+            self.survey.values = result.values
+            repeats = np.nan_to_num(np.abs(first.values - again)[0], posinf=0.0)
+            self.noise = np.maximum(repeats, 2 * self.survey.noise())
+            return False
+        batch = result if plan.mode == VALUES else self.caller.run(points, VALUES, together=True)
+        if self._same(first.values[0], batch.values[0], batch.values):
+            result.loss = result.loss or Loss("its values change when it is traced")
+            return False
+        warnings.warn(
+            "The values of a point depend on the other rows of X, so the problem is evaluated one "
+            "point a call. Look for a sum, mean or norm without axis=1, or a transposed F.",
+            GradientWarning,
+            stacklevel=2,
+        )
+        self.caller.alone = True
+        return True
+
+    def _same(self, a: Array, b: Array, typical: Array) -> bool:
+        size = np.abs(np.nan_to_num(typical, posinf=0.0, neginf=0.0)).max(axis=0)
+        tolerance = max(1e-9, 100 * self.caller.precision) * size
+        return bool(np.isclose(a, b, rtol=0.0, atol=tolerance, equal_nan=True).all())
+
+    def _judge(self, plan: Plan, result: Pass, supplied: dict[str, Array]) -> Loss | None:
+        """Check all exact rows, and return why the traced ones cannot be used."""
+        exact = ~self.layout.mask(plan.differenced)
+        if not exact.any():
+            return None
+        shape = (*result.values.shape, self.layout.n_var)
+        self.jacobian = np.zeros(shape) if result.jacobian is None else result.jacobian
+        for name, block in supplied.items():
+            self.jacobian[:, self.layout.rows[name]] = block
+        self.jacobian[:, ~exact] = np.nan
+        self.jacobian[:, :, self.survey.directions[0] == 0] = 0.0
+        self.n_jac += len(self.jacobian)
+        if not self.check:
+            return None
+        self.verdict = verify(self.survey, self.jacobian, self.caller.precision, self.noise)
+        self.verdict.wrong &= exact
+        traced = np.flatnonzero(self.verdict.wrong.any(axis=0) & self.layout.mask(plan.rest))
+        if len(traced):
+            return Loss(
+                f"the traced slope of {self.layout.label(traced[0])} misses its differences"
+            )
+        return None
+
+    def complaint(self, row: int) -> str:
+        """Say where a gradient that was proven wrong is most wrong."""
+        assert self.verdict is not None
+        point = int(self.verdict.wrong[:, row].argmax())
+        jacobian, step = self.jacobian[point], self.verdict.step[point, row]
+        variable, slope = worst_variable(self.survey, jacobian[row], point, row, step)
+        x = np.array2string(self.survey.points[point], precision=6, threshold=8, separator=", ")
+        text = (
+            f"The gradient of {self.layout.label(row)} disagrees with finite differences. The "
+            f"worst is variable x[{variable}]: given {jacobian[row, variable]:.6g}, differences "
+            f"{slope:.6g}, at x = {x}."
+        )
+        square = jacobian[self.layout.rows["F"]]
+        if row < len(square) == square.shape[1] and np.isclose(
+            square[variable, row], slope, 1e-3, 0
+        ):
+            text += " dF looks transposed: its last two axes must be (n_obj, n_var)."
+        return text

@@ -1,0 +1,97 @@
+"""The source "finite": differences that stay inside the box, with an estimate of their error."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.bounds import Box
+from pymoo_vmm.derivatives.caller import CHUNK_ELEMENTS
+from pymoo_vmm.derivatives.outputs import DOUBLE
+from pymoo_vmm.derivatives.steps import StepRule
+
+
+class Stencil:
+    """The probes of some points. `targets[k, j, s]` is where probe s puts free variable j."""
+
+    def __init__(self, X: Array, values: Array | None, box: Box, rule: StepRule) -> None:
+        self.X, self.box, self.rule = X, box, rule
+        self.free = np.flatnonzero(box.free)
+        self.x = x = X[:, self.free]
+        self.lower = box.lower[self.free] if box.inside else np.full(len(self.free), -np.inf)
+        self.upper = box.upper[self.free] if box.inside else np.full(len(self.free), np.inf)
+        length = box.length[self.free]
+        step = rule.steps(len(X), values)[:, None] * length
+        # The problem's own arithmetic on x rounds too, even where its values are near 0.
+        least = np.sqrt(DOUBLE * np.abs(x) * np.minimum(np.abs(x), length))
+        step = np.minimum(np.maximum(step, np.maximum(least, np.spacing(np.abs(x)))), length / 4)
+        ahead = np.where(x + step <= self.upper, step, -step)
+        offsets = [ahead]
+        if rule.central:
+            offsets.append(np.where(self._fits(x - ahead), -ahead, 2 * ahead))
+        targets = x[..., None] + np.stack(offsets, axis=-1)
+        self.targets = np.clip(targets, self.lower[:, None], self.upper[:, None])
+
+    def _fits(self, x: Array) -> Array:
+        return (self.lower <= x) & (x <= self.upper)
+
+    def probes(self, which: Array) -> Array:
+        """Return the probes with the given flat positions in `targets`."""
+        point, variable, _ = np.unravel_index(which, self.targets.shape)
+        probes = self.X[point]
+        probes[np.arange(len(which)), self.free[variable]] = self.targets.flat[which]
+        return probes
+
+    def measure(self, evaluate: Callable[[Array], Array], values: Array, spare: float) -> Array:
+        """Evaluate all probes, and spend up to `spare` more on the other side of failed ones."""
+        results = np.empty((self.targets.size, values.shape[1]))
+        self._evaluate(evaluate, np.arange(len(results)), results)
+        failed = ~np.isfinite(results).all(axis=1).reshape(self.targets.shape)
+        if failed.any():
+            offsets = self.targets - self.x[..., None]
+            other = self.x[..., None] + (2 * offsets[..., ::-1] if self.rule.central else -offsets)
+            retry = failed & np.isfinite(values).all(axis=1)[:, None, None]
+            retry &= self._fits(other.swapaxes(1, 2)).swapaxes(1, 2)
+            if self.rule.central:
+                retry &= ~failed[..., ::-1]
+            which = np.flatnonzero(retry)[: int(min(spare, retry.size))]
+            self.targets.flat[which] = other.flat[which]
+            self._evaluate(evaluate, which, results)
+        return results
+
+    def _evaluate(self, evaluate: Callable[[Array], Array], which: Array, results: Array) -> None:
+        size = max(1, CHUNK_ELEMENTS // self.X.shape[1])
+        for start in range(0, len(which), size):
+            part = which[start : start + size]
+            results[part] = evaluate(self.probes(part))
+
+    def assemble(self, values: Array, results: Array) -> tuple[Array, Array]:
+        """Return the Jacobians and the 2-norm of each scaled gradient's error."""
+        scale = self.box.scale[self.free]
+        # Offsets as they were rounded, in scaled units: (points, variables, probes, 1).
+        offsets = ((self.targets - self.x[..., None]) / scale[:, None])[..., None]
+        change = results.reshape(*self.targets.shape, values.shape[1]) - values[:, None, None]
+        quotients = change / offsets
+        a, first = offsets[:, :, 0], quotients[:, :, 0]
+        slope, step, gain = first, np.abs(a), 2 / np.abs(a)
+        truncation = self.rule.curvature * step / 2
+        if self.rule.central:
+            b, second = offsets[:, :, 1], quotients[:, :, 1]
+            both = np.isfinite(first) & np.isfinite(second)
+            parabola = (b * first - a * second) / (b - a)
+            slope = np.where(both, parabola, np.where(np.isfinite(first), first, second))
+            gain = np.where(both & (a * b < 0), 1.0, 4.0) / step
+            # The third derivative is guessed from the second, as for an exponential or a sine.
+            bend = np.nan_to_num(np.abs(2 * (second - first) / (b - a)))
+            typical = np.maximum(_size(slope), np.maximum(self.rule.slope, bend * step))
+            third = np.maximum(bend * np.maximum(1.0, np.nan_to_num(bend / typical)), np.abs(slope))
+            truncation = np.where(both, third * np.abs(a * b) / 6, truncation)
+        rounding = self.rule.rounding(values)[:, None] / 2
+        error = np.linalg.norm(rounding * gain + truncation, axis=1)
+        jacobian = np.zeros((len(values), values.shape[1], self.X.shape[1]))
+        jacobian[:, :, self.free] = slope.swapaxes(1, 2) / scale
+        return jacobian, np.where(np.isnan(error), np.inf, error)
+
+
+def _size(slope: Array) -> Array:
+    return np.abs(np.nan_to_num(slope)).max(axis=1, keepdims=True, initial=0.0)

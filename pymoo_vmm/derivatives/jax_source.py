@@ -1,0 +1,56 @@
+"""The source "jax": problems written in jax.numpy, differentiated in double precision."""
+
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.outputs import Layout, Pass
+
+
+def double_precision() -> AbstractContextManager[Any]:
+    """Switch JAX, if it is loaded, to float64 for this thread and this block only."""
+    jax = sys.modules.get("jax")
+    if jax is None:
+        return nullcontext()
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(True)
+    from jax import experimental
+
+    return experimental.enable_x64()
+
+
+def trace(
+    call: Callable[[Any, Any], dict[str, Any]], problem: Any, x: Array, layout: Layout
+) -> Pass:
+    """Run `call(problem, x)` under jax.vjp, and pull back one objective or constraint at a time."""
+    import jax
+    import jax.numpy as jnp
+
+    batch = x.shape[:-1]
+    leaves: list[Any] = []
+    structure: Any = None
+
+    def function(point: Any) -> Any:
+        nonlocal leaves, structure
+        out = call(problem, point)
+        leaves, structure = jax.tree.flatten(out)
+        blocks = [
+            jnp.column_stack(out[name]) if batch and type(out[name]) is list else out[name]
+            for name in layout.rows
+        ]
+        joined = jnp.concatenate([jnp.asarray(b).reshape(*batch, -1) for b in blocks], axis=-1)
+        return joined, {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    with double_precision():
+        joined, pull, arrays = jax.vjp(function, jnp.asarray(x), has_aux=True)
+        out = jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+        result = layout.read(out, batch, slopes=True)
+        jacobian = np.empty((len(result.values), layout.n_rows, layout.n_var))
+        for row, unit in enumerate(np.eye(layout.n_rows, dtype=joined.dtype)):
+            jacobian[:, row] = pull(jnp.asarray(np.broadcast_to(unit, joined.shape)))[0]
+    result.complete(jacobian, layout)
+    return result

@@ -1,0 +1,199 @@
+"""Read what a problem wrote into `out`, and name the cause if its shape is wrong."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.blame import Loss
+
+DOUBLE = float(np.finfo(np.float64).eps)
+SINGLE = float(np.finfo(np.float32).eps)
+
+_COUNTS = {"F": "n_obj", "G": "n_ieq_constr", "H": "n_eq_constr"}
+_RESERVED = {*_COUNTS, "dF", "dG", "dH"}
+
+
+class OutputError(ValueError):
+    """The problem's output does not fit its declared sizes."""
+
+
+@dataclass
+class Pass:
+    """What one pass over some points gave.
+
+    `given` names the blocks (F, G, H) whose derivatives the problem set itself. Rows of the
+    Jacobian that nobody supplied are NaN. `weight` is a trace's memory a point, in elements.
+    """
+
+    values: Array
+    jacobian: Array | None = None
+    extras: dict[str, Array] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
+    precision: float = DOUBLE
+    uses_jax: bool = False
+    loss: Loss | None = None
+    weight: int = 0
+
+    def complete(self, jacobian: Array, layout: "Layout") -> None:
+        """Take the rows that the problem did not give from `jacobian`."""
+        if self.jacobian is not None:
+            for name in self.given:
+                jacobian[:, layout.rows[name]] = self.jacobian[:, layout.rows[name]]
+        self.jacobian = jacobian
+
+
+class Assembly:
+    """Joins passes over consecutive points as they arrive, holding each Jacobian only once."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.filled = count, 0
+        self.parts: list[Pass] = []
+        self.jacobian: Array | None = None
+
+    def add(self, part: Pass) -> None:
+        """Append the next points."""
+        size = len(part.values)
+        if part.jacobian is not None and size < self.count:
+            if self.jacobian is None:
+                self.jacobian = np.full((self.count, *part.jacobian.shape[1:]), np.nan)
+            self.jacobian[self.filled : self.filled + size], part.jacobian = part.jacobian, None
+        self.filled += size
+        self.parts.append(part)
+
+    def result(self) -> Pass:
+        """Return one pass over all the points."""
+        parts = self.parts
+        if len(parts) == 1:
+            return parts[0]
+        keys = [key for key in parts[0].extras if all(key in part.extras for part in parts)]
+        return Pass(
+            np.concatenate([part.values for part in parts]),
+            self.jacobian,
+            {key: _column([row for part in parts for row in part.extras[key]]) for key in keys},
+            tuple(name for name in _COUNTS if any(name in part.given for part in parts)),
+            max(part.precision for part in parts),
+            any(part.uses_jax for part in parts),
+            next((part.loss for part in parts if part.loss), None),
+            max(part.weight for part in parts),
+        )
+
+
+class Layout:
+    """The sizes of a problem, and the rows that F, G and H take among its values."""
+
+    def __init__(self, problem: Any) -> None:
+        self.n_var = int(problem.n_var)
+        self.rows: dict[str, slice] = {}
+        self.n_rows = 0
+        for name, attribute in _COUNTS.items():
+            if (count := int(getattr(problem, attribute))) > 0:
+                self.rows[name] = slice(self.n_rows, self.n_rows + count)
+                self.n_rows += count
+        if "F" not in self.rows:
+            raise ValueError(f"The problem has n_obj={problem.n_obj}; it needs an objective.")
+
+    def label(self, row: int) -> str:
+        """Name a row as the user knows it."""
+        name, rows = next(item for item in self.rows.items() if row < item[1].stop)
+        return f"{'objective' if name == 'F' else 'constraint'} {name}[{row - rows.start}]"
+
+    def mask(self, names: Any) -> Array:
+        """Mark the rows of the given blocks."""
+        marked = np.zeros(self.n_rows, dtype=bool)
+        for name in names:
+            marked[self.rows[name]] = True
+        return marked
+
+    def read(self, out: dict[str, Any], batch: tuple[int, ...], slopes: bool) -> Pass:
+        """Check and copy the output for a batch of shape (K,), or () for a single point."""
+        count = math.prod(batch)
+        result = Pass(np.empty((count, self.n_rows)))
+        for name, attribute in _COUNTS.items():
+            raw = out.get(name)
+            if name not in self.rows:
+                if raw is not None and np.size(raw):
+                    raise OutputError(
+                        f'The problem sets out["{name}"] but declares {attribute}=0. '
+                        f"Pass {attribute} to its constructor."
+                    )
+                continue
+            if raw is None:
+                raise OutputError(
+                    f'The problem declares {attribute}={self._width(name)}, but _evaluate did not set out["{name}"].'
+                )
+            result.values[:, self.rows[name]] = self._values(name, raw, batch)
+            for piece in raw if type(raw) in (list, tuple) else (raw,):
+                dtype = getattr(piece, "dtype", None)
+                if dtype is not None and dtype.kind == "f" and dtype.itemsize < 8:
+                    result.precision = max(result.precision, float(np.finfo(dtype).eps))
+                result.uses_jax |= type(piece).__module__.startswith("jax")
+        if slopes:
+            result.given = tuple(name for name in self.rows if out.get("d" + name) is not None)
+        if result.given:
+            result.jacobian = np.empty((count, self.n_rows, self.n_var))
+            for name, rows in self.rows.items():
+                raw = out.get("d" + name)
+                result.jacobian[:, rows] = np.nan if raw is None else self.slopes(name, raw, batch)
+        for key, raw in out.items():
+            if key not in _RESERVED and raw is not None:
+                column = _column(raw if batch else [raw])
+                if column.shape[:1] == (count,):
+                    result.extras[key] = column
+        return result
+
+    def _width(self, name: str) -> int:
+        return self.rows[name].stop - self.rows[name].start
+
+    def _values(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
+        # As in pymoo, a list from a vectorised problem holds columns.
+        block = _numbers(name, raw, np.column_stack if batch and type(raw) is list else np.asarray)
+        shape = (*batch, self._width(name))
+        flat = block.ndim == 1 and block.size == math.prod(shape)
+        if flat or _squeezed(block.shape) == _squeezed(shape):
+            return block.reshape(-1, shape[-1])
+        if batch and block.shape == shape[::-1]:
+            remedy = "It is transposed: give one row for each point, as np.column_stack does."
+            if type(raw) is list:
+                remedy = "It is transposed, as pymoo reads a list as columns: wrap it in np.array."
+        else:
+            remedy = f"Check {_COUNTS[name]}={shape[-1]} against what _evaluate computes."
+        raise OutputError(f'out["{name}"] has shape {block.shape}, not {shape}. {remedy}')
+
+    def slopes(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
+        """Check the derivatives of one block, and return them as (points, rows, variables)."""
+        block = _numbers("d" + name, raw, np.asarray)
+        shape = (*batch, self._width(name), self.n_var)
+        if batch and type(raw) is list and block.shape == (shape[1], shape[0], shape[2]):
+            block = block.swapaxes(0, 1)  # one (points, variables) array a row, as pymoo reads it
+        side_by_side = (*batch, shape[-2] * shape[-1])
+        if _squeezed(block.shape) in (_squeezed(shape), _squeezed(side_by_side)):
+            return block.reshape(-1, *shape[-2:])
+        axes = f"({'points, ' if batch else ''}{_COUNTS[name]}, n_var)"
+        remedy = "It is transposed: its" if sorted(block.shape) == sorted(shape) else "Its"
+        raise OutputError(
+            f"d{name} has shape {block.shape}, not {shape}. {remedy} axes must be {axes}."
+        )
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _numbers(name: str, raw: Any, join: Any) -> Array:
+    try:
+        block = join(raw)
+        if block.dtype.kind == "c":
+            raise TypeError("it is complex")
+        return np.asarray(block, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise OutputError(f'out["{name}"] is not an array of real numbers: {error}') from error
+
+
+def _column(rows: Any) -> Array:
+    try:
+        return np.array(rows)
+    except ValueError:
+        return np.fromiter(rows, dtype=object, count=len(rows))

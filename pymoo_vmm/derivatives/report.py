@@ -1,0 +1,94 @@
+"""check_gradients: a readable account of a problem's derivatives."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.bounds import Box
+from pymoo_vmm.derivatives.caller import Caller
+from pymoo_vmm.derivatives.choice import Chooser, GradientWarning, validate
+from pymoo_vmm.derivatives.survey import Survey
+
+
+@dataclass(frozen=True, repr=False)
+class GradientReport:
+    """The outcome of `check_gradients`. Print it; it is true unless a gradient is wrong.
+
+    `errors` has the largest relative error of each objective and constraint, in the order F, G, H,
+    and NaN for those that come from finite differences.
+    """
+
+    ok: bool
+    source: str
+    errors: Array
+    n_eval: int
+    _text: str
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def check_gradients(
+    problem: Any, gradient: Any = "auto", *, x: Any = None, n_points: int = 5
+) -> GradientReport:
+    """Report where a problem's derivatives would come from, and whether they are right.
+
+    Args:
+        problem: A continuous pymoo problem.
+        gradient: As for `VMM`: "auto", the name of a source, or a function `X -> dF`.
+        x: A point or rows of points to check near. By default they are spread over the box.
+        n_points: How many points to check, at three evaluations each.
+    """
+    validate(gradient)
+    if n_points < 1:
+        raise ValueError(f"n_points must be at least 1, not {n_points}.")
+    box, caller = Box.of(problem, inside=True), Caller(problem)
+    if not caller.evaluable:
+        raise ValueError("The problem has no _evaluate, so there is nothing to check against.")
+    survey = Survey(_starts(box, x, n_points), box, caller.values, n_points)
+    chooser = Chooser(caller, survey, gradient, check=True)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", GradientWarning)
+        plan = chooser.choose()
+        layout, verdict = caller.layout, chooser.verdict
+        errors = np.full(layout.n_rows, np.nan)
+        lines, notes = [], []
+        for block, rows in layout.rows.items():
+            for row in range(rows.start, rows.stop):
+                finding = "nothing to compare"
+                if verdict is not None and block not in plan.differenced:
+                    errors[row] = np.fmax.reduce(verdict.error[:, row])
+                    word = "ok" if verdict.agrees[:, row].any() else "undecided"
+                    if verdict.wrong[:, row].any():
+                        word = "WRONG"
+                        notes.append(chooser.complaint(row))
+                    finding = f"{word:<9}  relative error {errors[row]:.0e}"
+                lines.append(f"  {layout.label(row):<17} {plan.source(block):<9} {finding}")
+    ok = not notes
+    if plan.differenced and chooser.loss is not None:
+        notes.append(f"The problem could not be traced: {chooser.loss}")
+    if np.any(chooser.noise):
+        notes.append(f"The values are noisy, by up to {chooser.noise.max():.1g}.")
+    if caller.alone:
+        notes.append("The values of a point depend on the other rows of X.")
+    title = f"Gradients of {problem.name()} at {n_points} points ({caller.n_eval} evaluations)"
+    text = "\n".join([title, *lines, *notes])
+    return GradientReport(ok, plan.source("F"), errors, caller.n_eval, text)
+
+
+def _starts(box: Box, x: Any, count: int) -> Array:
+    n_var = len(box.lower)
+    if x is None:
+        corner = np.where(np.isfinite(box.upper), box.upper - box.scale, -0.5)
+        corner = np.where(np.isfinite(box.lower), box.lower, corner)
+        return corner + np.random.default_rng(1).random((count, n_var)) * box.length
+    X = np.atleast_2d(np.asarray(x, dtype=float))
+    if X.shape[1:] != (n_var,) or not X.size or not np.isfinite(X).all():
+        raise ValueError(f"x must hold finite points of {n_var} variables; its shape is {X.shape}.")
+    return X

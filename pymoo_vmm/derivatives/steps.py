@@ -1,0 +1,79 @@
+"""Choose finite-difference steps from the rounding and the curvature that were seen.
+
+Lengths are in units of each variable's scale. With rounding δ and curvature c, a forward difference
+errs by about 2δ/h + ch/2, and a central one by δ/h + c′h²/6.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.outputs import DOUBLE
+from pymoo_vmm.derivatives.survey import REACH, Survey
+
+# Forward differences are used while their relative error stays below this.
+ACCURACY = 1e-5
+_LONGEST = 0.05
+
+
+@dataclass
+class StepRule:
+    """For each row: a floor under its rounding, and its typical slope and curvature a variable."""
+
+    floor: Array
+    slope: Array
+    curvature: Array
+    precision: float
+    central: bool
+
+    @classmethod
+    def measure(cls, survey: Survey, n_obj: int, n_free: int, precision: float) -> "StepRule":
+        """Measure the problem along the survey's directions."""
+        noise = survey.noise()
+        slopes, gaps = survey.differences(REACH / 10 if precision == DOUBLE else REACH)
+        step = REACH / 10 if precision == DOUBLE else REACH
+        size = _typical(survey.values)
+        slope = _typical(slopes) / np.sqrt(max(n_free, 1))
+        curvature = np.maximum(_typical(2 * gaps / step) / max(n_free, 1), slope)
+        # Constraints end near 0 by cancellation, while objectives may really become small.
+        share = np.where(np.arange(len(size)) < n_obj, 1e-8, 1.0)
+        hidden = np.where(noise > 4 * precision * size, 2 * noise, 0.0)
+        floor = np.maximum(hidden, share * precision * (size + slope))
+        rule = cls(floor, slope, curvature, precision, central=False)
+        error = 2 * np.sqrt(rule.rounding(size) * curvature)
+        rule.central = bool(np.any((error > ACCURACY * slope) & (slope > 0)))
+        return rule
+
+    @classmethod
+    def assume(cls, n_rows: int, precision: float) -> "StepRule":
+        """Return a cautious rule for a problem that cannot be measured."""
+        return cls(np.zeros(n_rows), np.zeros(n_rows), np.zeros(n_rows), precision, central=True)
+
+    def rounding(self, values: Array) -> Array:
+        """Return the absolute error of values."""
+        return np.maximum(self.floor, self.precision * np.abs(values))
+
+    def steps(self, count: int, values: Array | None) -> Array:
+        """Return one step a point, the one with the least sum of relative errors over the rows."""
+        used = self.slope > 0
+        if not used.any():
+            # Long enough to see a slope in float32 results or under a large offset.
+            return np.full(count, 1e-3 if self.precision == DOUBLE else 5e-3)
+        if values is None:
+            values = np.broadcast_to(self.slope, (count, len(used)))
+        rounding = (np.nan_to_num(self.rounding(values), posinf=0)[:, used] / self.slope[used]).sum(
+            1
+        )
+        bend = self.curvature[used] / self.slope[used]
+        if self.central:
+            best = np.cbrt(3 * rounding / (bend**2).sum())
+        else:
+            best = 2 * np.sqrt(rounding / bend.sum())
+        return np.clip(best, 1e-14, _LONGEST)
+
+
+def _typical(samples: Array) -> Array:
+    """The root mean square of the finite entries in each column."""
+    finite = np.isfinite(samples)
+    return np.hypot.reduce(np.where(finite, samples, 0.0)) / np.sqrt(np.maximum(finite.sum(0), 1))

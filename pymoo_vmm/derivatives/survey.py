@@ -1,0 +1,62 @@
+"""A few interior points and directions, on which sources are checked and steps are chosen."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.bounds import Box
+
+# The longest step along a direction. Points keep at least this far from the bounds.
+REACH = 0.01
+
+# Uneven, so that rounding errors along the line do not repeat.
+_LINE = np.array([0.0, -1.0, -0.71, -0.29, 0.37, 0.61, 0.97])
+
+
+class Survey:
+    """Points near some rows of X, each with one random direction. The seed is fixed."""
+
+    def __init__(self, X: Array, box: Box, evaluate: Callable[[Array], Array], count: int) -> None:
+        random = np.random.default_rng(0)
+        self.evaluate, length = evaluate, box.length
+        near = X[np.linspace(0, len(X) - 1, count).astype(int)]
+        near = np.clip(np.nan_to_num(near, posinf=0.0, neginf=0.0), box.lower, box.upper)
+        # Starts often sit on kinks, bounds and symmetries, so every variable is moved.
+        margin = 3.1 * REACH * length
+        near = np.clip(near, box.lower + margin, box.upper - margin)
+        self.points = near + random.uniform(-2 * REACH, 2 * REACH, near.shape) * length
+        signs = random.choice([-1.0, 1.0], near.shape)
+        self.directions = signs * random.uniform(0.5, 1.0, near.shape) * length
+        self.values: Any = None
+        self._sides: dict[tuple[float, int], Array] = {}
+
+    def differences(self, step: float, points: Any = None) -> tuple[Array, Array]:
+        """Return central slopes along the directions, and half the gap of the one-sided ones."""
+        points = range(len(self.points)) if points is None else points
+        if new := [i for i in points if (step, i) not in self._sides]:
+            here, move = self.points[new], step * self.directions[new]
+            sides = self.evaluate(np.concatenate([here + move, here - move]))
+            for j, i in enumerate(new):
+                self._sides[step, i] = sides[j :: len(new)]
+        ahead, behind = np.stack([self._sides[step, i] for i in points], axis=1)
+        bend = np.abs(ahead + behind - 2 * self.values[list(points)])
+        return (ahead - behind) / (2 * step), bend / (2 * step)
+
+    def noise(self) -> Array:
+        """Estimate the scatter of each row: what a cubic leaves over along a very short line."""
+        point = int(np.isfinite(self.values).sum(axis=1).argmax())
+        noise, unresolved = self._scatter(point, 1e-6)
+        if unresolved.any():  # Rounded values need a longer line to show their steps.
+            noise = np.where(unresolved, self._scatter(point, REACH)[0], noise)
+        return noise
+
+    def _scatter(self, point: int, length: float) -> tuple[Array, Array]:
+        line = self.points[point] + length * _LINE[1:, None] * self.directions[point]
+        change = np.vstack([self.values[point], self.evaluate(line)]) - self.values[point]
+        basis = np.linalg.qr(np.vander(_LINE, 4))[0]
+        residual = change - basis @ (basis.T @ change)
+        noise = np.sqrt((residual**2).sum(axis=0) / (len(_LINE) - 4))
+        repeats = (np.diff(np.sort(change, axis=0), axis=0) == 0).any(axis=0)
+        return np.where(np.isfinite(noise), noise, 0.0), repeats

@@ -1,0 +1,65 @@
+"""The source "autograd": reverse-mode differentiation of plain NumPy code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.blame import Loss, blame
+from pymoo_vmm.derivatives.outputs import Layout, Pass
+from pymoo_vmm.derivatives.tracing.interface import TracedArray
+from pymoo_vmm.derivatives.tracing.rebinding import rebind
+from pymoo_vmm.derivatives.tracing.tape import Node, Tape
+from pymoo_vmm.derivatives.tracing.values import Traced, lift, node_of, plain
+
+__all__ = ["trace"]
+
+
+def trace(
+    call: Callable[[Any, Any], dict[str, Any]], problem: Any, x: Array, layout: Layout, deep: bool
+) -> Pass:
+    """Run `call(problem, x)` on traced values, and differentiate the rows that it gives no slope.
+
+    With `deep`, the problem's code also gets array constructors that accept traced values.
+    """
+    tape = Tape(lenient=deep)
+    try:
+        start = TracedArray(tape, x.copy(), Node(tape, x.shape, None))
+        out = call(rebind(tape, problem) if deep else problem, start)
+        result = layout.read(plain(out), x.shape[:-1], slopes=True)
+        try:
+            _differentiate(tape, out, x, layout, result)
+        except Exception as error:
+            tape.loss = tape.loss or blame(f"a derivative rule failed ({error})", error)
+        result.loss = tape.loss
+        return result
+    finally:
+        tape.close()
+        for name, value in list(vars(problem).items()):
+            if isinstance(value, Traced):
+                vars(problem)[name] = plain(value)
+
+
+def _differentiate(tape: Tape, out: dict[str, Any], x: Array, layout: Layout, result: Pass) -> None:
+    wanted = [name for name in layout.rows if name not in result.given]
+    seeds = []
+    for name in wanted:
+        block = out[name]
+        if type(block) is list and x.ndim == 2:
+            block = np.column_stack([lift(tape, column) for column in block])
+        block, rows = lift(tape, block), layout.rows[name]
+        shape = (*x.shape[:-1], rows.stop - rows.start)
+        if node := node_of(block if np.shape(block) == shape else np.reshape(block, shape)):
+            seeds.append((node, rows.start))
+    if not tape.live:
+        return
+    if not seeds and x.ndim == 2 and "F" in wanted:
+        F = result.values[:, layout.rows["F"]]
+        if len(np.unique(F[np.isfinite(F).all(axis=1)], axis=0)) > 2:
+            tape.loss = Loss("the objectives vary, but are not computed from the traced x")
+            return
+    jacobian = np.zeros((len(result.values), layout.n_rows, layout.n_var))
+    tape.sweep(seeds, jacobian.swapaxes(0, 1) if x.ndim == 2 else jacobian[0])
+    result.weight = tape.weight(layout.n_rows) // len(jacobian)
+    result.complete(jacobian, layout)

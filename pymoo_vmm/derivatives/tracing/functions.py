@@ -1,0 +1,211 @@
+"""Which rule serves which NumPy function. Each takes the tape, then NumPy's arguments."""
+
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.derivatives.tracing import algebra, reductions
+from pymoo_vmm.derivatives.tracing.tape import Tape
+from pymoo_vmm.derivatives.tracing.values import (
+    UntraceableError,
+    leaves,
+    lift,
+    move,
+    node_of,
+    plain,
+    value_of,
+    wrap,
+    write,
+)
+
+Rule = Callable[..., Any]
+
+_MOVES = """
+    reshape ravel transpose matrix_transpose swapaxes moveaxis rollaxis squeeze expand_dims flip
+    fliplr flipud roll rot90 tile repeat take take_along_axis delete diag diagflat diagonal tril
+    triu broadcast_to resize concatenate stack vstack hstack dstack column_stack block split
+    array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
+"""
+_CONSTANTS = "round around fix zeros_like ones_like empty_like imag"
+_BY_AUTOGRAD = "einsum tensordot inner linalg.solve linalg.inv linalg.det linalg.cholesky"
+
+
+def _moving(function: Any) -> Rule:
+    def rule(tape: Tape, data: Any, *args: Any, **kwargs: Any) -> Any:
+        args, kwargs = plain(args), plain(kwargs)
+        dtype = kwargs.pop("dtype", None)
+        if "out" in kwargs or {"A", "K"} & {a for a in (*args, *kwargs.values()) if type(a) is str}:
+            raise UntraceableError  # these depend on the layout in memory
+        result = move(tape, lambda array: function(array, *args, **kwargs), data)
+        return result if dtype is None else cast(tape, result, dtype)
+
+    return rule
+
+
+def _constant(function: Any) -> Rule:
+    def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
+        if "out" in kwargs:
+            raise UntraceableError
+        return fillable(tape, function(*plain(args), **plain(kwargs)))
+
+    return rule
+
+
+def _from_autograd(name: str) -> Rule:
+    def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
+        import autograd.numpy as anp
+
+        lifted = [lift(tape, item) if leaves(item) else item for item in args]
+        return algebra.by_autograd(tape, attrgetter(name)(anp), *lifted, **kwargs)
+
+    return rule
+
+
+def _on_array(rule: Rule) -> Rule:
+    return lambda tape, a, *args, **kwargs: rule(tape, lift(tape, a), *args, **kwargs)
+
+
+def fillable(tape: Tape, value: Any) -> Any:
+    """Make a new array of floats ready to be filled with traced values."""
+    return wrap(tape, value) if type(value) is np.ndarray and value.dtype.kind == "f" else value
+
+
+def cast(tape: Tape, a: Any, dtype: Any, order: Any = "K", *, copy: Any = True) -> Any:
+    """ndarray.astype."""
+    kind = np.dtype(dtype).kind
+    if kind not in "fbiu":
+        raise UntraceableError
+    value = value_of(a).astype(dtype, order=order, copy=bool(copy))
+    if value is value_of(a):
+        return a
+    return wrap(tape, value, node_of(a)) if kind == "f" else value
+
+
+def _copy(tape: Tape, a: Any, order: Any = "K", subok: bool = False) -> Any:
+    return cast(tape, a, a.dtype, order)
+
+
+def _where(tape: Tape, condition: Any, *branches: Any) -> Any:
+    mask = np.array(plain(condition), dtype=bool)
+    branches = tuple(lift(tape, branch) for branch in branches)
+    result = np.where(mask, *map(value_of, branches))
+    sides = zip(map(node_of, branches), (mask, ~mask), strict=False)
+    links = [(node, side) for node, side in sides if node is not None]
+    return wrap(tape, result, tape.chain(result.shape, links)) if links else fillable(tape, result)
+
+
+def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(tape, condition, choice, default)
+    return default
+
+
+def _clip(
+    tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, *, out: Any = None, **limits: Any
+) -> Any:
+    low, high = limits.pop("min", a_min), limits.pop("max", a_max)
+    if limits:
+        raise UntraceableError
+    a = np.maximum(a, -np.inf if low is None else low)
+    return np.minimum(a, np.inf if high is None else high, out=out)
+
+
+def _sort(tape: Tape, a: Any, axis: Any = -1, kind: Any = None) -> Any:
+    a, axis = (np.ravel(a), 0) if axis is None else (a, axis)
+    return np.take_along_axis(a, np.argsort(value_of(a), axis, kind), axis)
+
+
+def _median(tape: Tape, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    ordered = _sort(tape, a, axis)
+    size = ordered.shape[axis or 0]
+    middle = np.take(ordered, [(size - 1) // 2, size // 2], axis or 0)
+    result = middle.mean(axis=axis, keepdims=keepdims)
+    return _where(tape, np.isnan(value_of(a)).any(axis, keepdims=keepdims), np.nan, result)[()]
+
+
+def _nan_to_num(tape: Tape, x: Any, **replacements: Any) -> Any:
+    if not replacements.get("copy", True):
+        raise UntraceableError
+    value = value_of(x)
+    return _where(tape, np.isfinite(value), x, np.nan_to_num(value, **replacements))
+
+
+def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
+    x, xp, fp = (lift(tape, item) for item in (x, xp, fp))
+    knots = value_of(xp)
+    i = np.clip(np.searchsorted(knots, value_of(x), "right") - 1, 0, len(knots) - 2)
+    share = np.clip((x - xp[i]) / (xp[i + 1] - xp[i]), 0.0, 1.0)
+    return fp[i] + share * (fp[i + 1] - fp[i])
+
+
+def _convolve(tape: Tape, a: Any, v: Any, mode: str = "full") -> Any:
+    a, v = sorted((lift(tape, a), lift(tape, v)), key=len, reverse=True)
+    margin = {"full": (len(v) - 1,) * 2, "same": (len(v) // 2, (len(v) - 1) // 2), "valid": (0, 0)}
+    padded = np.concatenate([np.zeros(margin[mode][0]), a, np.zeros(margin[mode][1])])
+    return np.lib.stride_tricks.sliding_window_view(padded, len(v)) @ v[::-1]
+
+
+def _copy_to(tape: Tape, dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
+    if not leaves(dst):
+        raise UntraceableError
+    write(dst, ..., src if where is True else _where(tape, where, src, dst))
+
+
+def _full_like(tape: Tape, a: Any, fill_value: Any, *args: Any, **kwargs: Any) -> Any:
+    result = fillable(tape, np.empty_like(plain(a), *args, **kwargs))
+    result[...] = fill_value
+    return result
+
+
+def _table(names: str, make: Callable[[Any], Rule]) -> dict[Any, Rule]:
+    functions = [attrgetter(name)(np) for name in names.split()]
+    return {function: make(function) for function in functions}
+
+
+_variance = _on_array(reductions.variance)
+
+RULES: dict[Any, Rule] = {
+    **_table(_MOVES, _moving),
+    **_table(_CONSTANTS, _constant),
+    **{attrgetter(name)(np): _from_autograd(name) for name in _BY_AUTOGRAD.split()},
+    **dict.fromkeys([np.max, np.amax], _on_array(reductions.extreme(np.max))),
+    **dict.fromkeys([np.min, np.amin], _on_array(reductions.extreme(np.min))),
+    np.sum: _on_array(reductions.total),
+    np.mean: _on_array(reductions.mean),
+    np.prod: _on_array(reductions.product),
+    np.var: _variance,
+    np.std: lambda *args, **kwargs: np.sqrt(_variance(*args, **kwargs)),
+    np.ptp: lambda tape, *args, **kwargs: np.max(*args, **kwargs) - np.min(*args, **kwargs),
+    np.cumsum: _on_array(reductions.running_total),
+    np.cumprod: _on_array(reductions.running_product),
+    np.linalg.norm: _on_array(reductions.norm),
+    np.linalg.eigvalsh: _on_array(algebra.eigenvalues),
+    np.dot: algebra.dot,
+    np.vdot: lambda tape, a, b: np.ravel(a) @ np.ravel(b),
+    np.trace: lambda tape, a, *args, **kwargs: np.diagonal(a, *args, **kwargs).sum(axis=-1),
+    np.real: lambda tape, val: val,
+    np.copy: _copy,
+    np.astype: cast,
+    np.where: _where,
+    np.select: _select,
+    np.clip: _clip,
+    np.sort: _sort,
+    np.median: _median,
+    np.nan_to_num: _nan_to_num,
+    np.interp: _interp,
+    np.convolve: _convolve,
+    np.copyto: _copy_to,
+    np.full_like: _full_like,
+}
+
+# The methods of ufuncs, by the function that does the same along an axis.
+UFUNC_METHODS: dict[tuple[np.ufunc, str], Any] = {
+    (np.add, "reduce"): np.sum,
+    (np.multiply, "reduce"): np.prod,
+    (np.maximum, "reduce"): np.max,
+    (np.minimum, "reduce"): np.min,
+    (np.add, "accumulate"): np.cumsum,
+    (np.multiply, "accumulate"): np.cumprod,
+}

@@ -1,0 +1,179 @@
+"""Run the user's code with array constructors that accept traced values.
+
+NumPy lets other array types take over `np.sum(x)`, but not `np.array(x)` or an assignment into
+`np.zeros(n)`. So a function is run as a temporary copy, with the same code, whose global names are
+looked up through a filter that swaps those constructors. NumPy, the user's modules and the problem
+are not changed. Code that the filter does not reach runs as it is.
+"""
+
+import dis
+import sys
+from functools import lru_cache, partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+from pymoo.core.problem import Problem
+
+from pymoo_vmm.derivatives.blame import is_library
+from pymoo_vmm.derivatives.tracing import algebra, reductions
+from pymoo_vmm.derivatives.tracing.dispatch import attempt, convert, create
+from pymoo_vmm.derivatives.tracing.functions import RULES
+from pymoo_vmm.derivatives.tracing.partials import autograd_rule
+from pymoo_vmm.derivatives.tracing.tape import Tape
+from pymoo_vmm.derivatives.tracing.values import leaves, lift
+
+_CREATORS = {np.zeros, np.ones, np.empty, np.eye, np.identity}
+_CREATORS_LIKE = {np.zeros_like, np.ones_like, np.empty_like, np.full_like, np.copy}
+_CONVERTERS = {np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.asarray_chkfinite}
+_DISPATCHER = type(np.sum)
+_CALLABLES = (FunctionType, type(len), _DISPATCHER)
+_NAMESPACES = {"numpy", "autograd", "scipy"}
+
+
+def _softmax(tape: Tape, x: Any, axis: Any = None) -> Any:
+    return np.exp(x - reductions.log_sum_exp(tape, x, axis, keepdims=True))
+
+
+# SciPy functions that convert their argument before NumPy can pass it on.
+_SCIPY = {"logsumexp": reductions.log_sum_exp, "softmax": _softmax, "norm": RULES[np.linalg.norm]}
+
+
+def rebind(tape: Tape, item: Any) -> Any:
+    """Return what stands for `item` during a trace. Most things stand for themselves."""
+    kind = type(item)
+    if kind in _CALLABLES:
+        return _callable(tape, item)
+    if kind is MethodType and type(item.__func__) is FunctionType:
+        return MethodType(_callable(tape, item.__func__), rebind(tape, item.__self__))
+    if kind is partial:
+        return partial(rebind(tape, item.func), *item.args, **item.keywords)
+    if kind in (list, tuple) and item and all(type(entry) is FunctionType for entry in item):
+        return kind(_callable(tape, entry) for entry in item)
+    if kind is ModuleType:
+        name = item.__name__.partition(".")[0]
+        return _Filtered(tape, item) if name in _NAMESPACES or not is_library(name) else item
+    if issubclass(kind, Problem) or kind.__module__ == "pymoo.gradient.toolbox":
+        return _Filtered(tape, item)
+    return item
+
+
+def _callable(tape: Tape, function: Any) -> Any:
+    package = (getattr(function, "__module__", None) or "").partition(".")[0]
+    name = function.__name__
+    if getattr(function, "_is_autograd_primitive", False):
+        return _primitive(tape, function)
+    if function.__module__ == "autograd.numpy.numpy_wrapper" and hasattr(np, name):
+        return rebind(tape, getattr(np, name))
+    if function in _CREATORS:
+        return partial(create, tape, function)
+    if function in _CONVERTERS:
+        return partial(convert, tape, function)
+    if function is np.full:
+        return partial(_full, tape)
+    if type(function) is _DISPATCHER:
+        return partial(_offer, tape, function)
+    if package == "scipy" and name in _SCIPY:
+        return lambda *args, **kwargs: attempt(_SCIPY[name], function, args, kwargs)
+    if type(function) is not FunctionType or (is_library(package) and package != "numpy"):
+        return function
+    return _copy(tape, function)
+
+
+def _primitive(tape: Tape, primitive: Any) -> Any:
+    raw = primitive.fun
+    package = (getattr(raw, "__module__", None) or "numpy").partition(".")[0]
+    if package in _NAMESPACES or autograd_rule(primitive) is None:
+        return rebind(tape, raw)
+
+    def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
+        return algebra.by_autograd(tape, primitive, *args, **kwargs)
+
+    return lambda *args, **kwargs: attempt(rule, primitive, args, kwargs)
+
+
+def _offer(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
+    """Call a NumPy function, also when the traced values hide in a list or an object array."""
+    if traced := leaves(args):
+        if function in RULES:
+            return traced[0].__array_function__(function, (), args, kwargs)
+        args = tuple(lift(tape, a) if type(a) is np.ndarray else a for a in args)
+    elif function in _CREATORS_LIKE:
+        return create(tape, function, *args, **kwargs)
+    return function(*args, **kwargs)
+
+
+def _full(tape: Tape, shape: Any, fill_value: Any, dtype: Any = None, **kwargs: Any) -> Any:
+    dtype = np.result_type(lift(tape, fill_value)) if dtype is None else dtype
+    if not leaves(fill_value):
+        return create(tape, np.full, shape, fill_value, dtype, **kwargs)
+    array = create(tape, np.empty, shape, dtype, **kwargs)
+    array[...] = fill_value
+    return array
+
+
+@lru_cache(maxsize=4096)
+def _writes_globals(code: CodeType) -> bool:
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    names = {instruction.opname for instruction in dis.get_instructions(code)}
+    writes = names & {"STORE_GLOBAL", "DELETE_GLOBAL"} or "globals" in code.co_names
+    return bool(writes) or any(map(_writes_globals, inner))
+
+
+def _copy(tape: Tape, function: Any) -> Any:
+    # A copy would keep its writes to globals and function attributes to itself.
+    if _writes_globals(function.__code__) or set(vars(function)) - {"__wrapped__"}:
+        return function
+    if id(function) in tape.copies:
+        return tape.copies[id(function)][1]
+    tape.copies[id(function)] = function, function  # ends the recursion of a recursive closure
+    cells = tuple(_cell(tape, cell) for cell in function.__closure__ or ())
+    names = _Globals(tape, function.__globals__)
+    copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    tape.copies[id(function)] = function, copy
+    return copy
+
+
+def _cell(tape: Tape, cell: CellType) -> CellType:
+    try:
+        content = cell.cell_contents
+    except ValueError:
+        return cell
+    swapped = rebind(tape, content)
+    return cell if swapped is content else CellType(swapped)
+
+
+class _Globals(dict[str, Any]):
+    """The globals of a function, filtered as they are read."""
+
+    def __init__(self, tape: Tape, names: dict[str, Any]) -> None:
+        super().__init__({key: names[key] for key in ("__name__", "__package__") if key in names})
+        self.tape, self.names = tape, names
+
+    def __missing__(self, name: str) -> Any:
+        if name == "super" and name not in self.names:
+            return self._super
+        return rebind(self.tape, self.names[name])
+
+    def _super(self, *args: Any) -> Any:
+        if not args:
+            frame = sys._getframe(1)
+            args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
+        return _Filtered(self.tape, super(*args))
+
+
+class _Filtered:
+    """A module or problem whose attributes are filtered as they are read. Writes go through."""
+
+    __slots__ = ("_pair",)
+
+    def __init__(self, tape: Tape, target: Any) -> None:
+        object.__setattr__(self, "_pair", (tape, target))
+
+    def __getattribute__(self, name: str) -> Any:
+        tape, target = object.__getattribute__(self, "_pair")
+        return rebind(tape, getattr(target, name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(object.__getattribute__(self, "_pair")[1], name, value)

@@ -1,0 +1,122 @@
+"""Derivative rules for sums, products, extremes and the statistics built from them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.tracing.tape import Node, Tape
+from pymoo_vmm.derivatives.tracing.values import UntraceableError, lift, node_of, value_of, wrap
+
+
+def _axes(array: Any, axis: Any) -> tuple[int, ...]:
+    return tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)
+
+
+def _reduced(tape: Tape, a: Any, axis: Any, result: Any, *partials: Any) -> Any:
+    """Record a reduction whose derivative in each entry is the product of `partials`."""
+    parent, axes = node_of(a), _axes(a, axis)
+    if parent is None or result.dtype.kind != "f":
+        return wrap(tape, result)
+    for partial in partials:
+        tape.stored += np.size(partial)
+        parent = tape.chain(parent.shape, [(parent, partial)])
+    kept = [1 if i in axes else size for i, size in enumerate(parent.shape)]
+
+    def pull(node: Node) -> None:
+        count = len(node.adjoint)
+        spread = np.broadcast_to(node.adjoint.reshape(count, *kept), (count, *parent.shape))
+        parent.add(node.first, spread)
+
+    return wrap(tape, result, Node(tape, result.shape, pull))
+
+
+def total(tape: Tape, a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Any:
+    """np.sum."""
+    return _reduced(tape, a, axis, value_of(a).sum(axis, dtype, keepdims=keepdims))
+
+
+def mean(tape: Tape, a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Any:
+    """np.mean."""
+    summed = total(tape, a, axis, dtype, keepdims=keepdims)
+    return summed / (a.size // max(summed.size, 1))
+
+
+def variance(
+    tape: Tape, a: Any, axis: Any = None, *, ddof: float = 0, keepdims: Any = False
+) -> Any:
+    """np.var."""
+    summed = total(tape, (a - mean(tape, a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return summed / (a.size // max(summed.size, 1) - ddof)
+
+
+def product(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+    """np.prod, also where factors are zero."""
+    x = value_of(a)
+    zero = x == 0
+    safe = np.where(zero, 1.0, x)
+    others_zero = zero.sum(axis, keepdims=True) - zero > 0
+    partial = np.where(others_zero, 0.0, safe.prod(axis, keepdims=True) / safe)
+    return _reduced(tape, a, axis, x.prod(axis, keepdims=keepdims), partial)
+
+
+def extreme(function: Any) -> Any:
+    """Make the rule of np.max or np.min. Ties share the derivative."""
+
+    def rule(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+        x = value_of(a)
+        chosen = x == function(x, axis, keepdims=True)
+        share = 1.0 / chosen.sum(axis, keepdims=True)
+        return _reduced(tape, a, axis, function(x, axis, keepdims=keepdims), chosen, share)
+
+    return rule
+
+
+def norm(tape: Tape, x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
+    """np.linalg.norm of vectors, and the Frobenius norm."""
+    is_matrix = len(_axes(x, axis)) > 1
+    if ord is None or ord == ("fro" if is_matrix else 2):
+        return np.sqrt(total(tape, x * x, axis, keepdims=keepdims))
+    if is_matrix or ord == 0:
+        raise UntraceableError
+    if np.isinf(ord):
+        return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
+    return total(tape, abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
+
+
+def log_sum_exp(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+    """scipy.special.logsumexp."""
+    from scipy.special import logsumexp, softmax
+
+    a = lift(tape, a)
+    x = value_of(a)
+    return _reduced(tape, a, axis, logsumexp(x, axis, keepdims=keepdims), softmax(x, axis))
+
+
+def running_total(tape: Tape, a: Any, axis: Any = None) -> Any:
+    """np.cumsum."""
+    a, axis = (np.ravel(a), 0) if axis is None else (a, axis % a.ndim)
+    parent: Any = node_of(a)
+
+    def pull(node: Node) -> None:
+        backwards = np.flip(node.adjoint, axis + 1).cumsum(axis + 1)
+        parent.add(node.first, np.flip(backwards, axis + 1))
+
+    return wrap(tape, value_of(a).cumsum(axis), Node(tape, a.shape, pull))
+
+
+def running_product(tape: Tape, a: Any, axis: Any = None) -> Any:
+    """np.cumprod, without dividing by factors that may be zero."""
+    a, axis = (np.ravel(a), 0) if axis is None else (a, axis % a.ndim)
+    parent: Any = node_of(a)
+    x = np.moveaxis(tape.keep(value_of(a)), axis, -1)
+
+    def pull(node: Node) -> None:
+        part: Array = np.moveaxis(node.adjoint, axis + 1, -1).copy()
+        for i in range(x.shape[-1] - 2, -1, -1):
+            part[..., i] += x[..., i + 1] * part[..., i + 1]
+        part[..., 1:] *= x[..., :-1].cumprod(-1)
+        parent.add(node.first, np.moveaxis(part, -1, axis + 1))
+
+    return wrap(tape, value_of(a).cumprod(axis), Node(tape, a.shape, pull))

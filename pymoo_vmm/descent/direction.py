@@ -1,0 +1,167 @@
+"""The direction subproblem inside a box, for many starts at once.
+
+    min over low ≤ d ≤ high of   max_i (c_i + A_i d) + cap · max_k (0, c_k + A_k d) + ½ dᵀBd
+
+The first `n_obj` rows i are objectives; the others, k, are constraints. Bounds fix variables and
+add no rows, so the dual stays small whatever the number of variables.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, combine, dot, put, take
+from pymoo_vmm.descent.dual import solve_dual
+
+# Takes the indices of some starts (None for all) and their vectors; returns B⁻¹ times each.
+Inverse = Callable[[Array | None, Array], Array]
+
+_RELEASING_PASSES = 4
+_PASSES = 30
+
+
+@dataclass
+class Subproblem:
+    """Solves tables with the columns A, c, cap, w (a guess of the weights), low and high.
+
+    A solution has the columns w, v = Aᵀw, d, and `fixed`, the variables held at a bound.
+    """
+
+    n_obj: int
+    method: str
+
+    def unbounded(self, A: Array, inverse: Inverse) -> Table:
+        """Solve the paper's subproblem, which has no offsets and no bounds."""
+        HA = inverse(None, A)
+        w = solve_dual(HA @ A.mT, np.zeros(A.shape[:2]), self.n_obj, method=self.method)
+        return {"w": w, "v": combine(w, A), "d": -combine(w, HA)}
+
+    @np.errstate(all="ignore")
+    def solve(self, task: Table, inverse: Inverse) -> Table:
+        """Solve with any metric. The rows and columns of B⁻¹ for fixed variables are dropped."""
+        v = combine(task["w"], task["A"])
+        at_low = (task["low"] == 0) & ((v > 0) | (task["high"] == 0))
+        at_high = (task["high"] == 0) & (v < 0)
+        result: Table = {}
+        part, rows = task, np.arange(len(v))
+        for count in range(_PASSES):
+            low, high = part["low"], part["high"]
+            face = self._on_face(part, at_low, at_high, inverse, rows if count else None)
+            d, v = face["d"], face["v"]
+            new_low, new_high = d < low, d > high
+            if count < _RELEASING_PASSES:
+                # Later passes only fix variables, so that they cannot cycle.
+                push = v * -face["size"][:, None]
+                new_low |= at_low & ((push <= low) | (low == high))
+                new_high |= at_high & (push >= high)
+            else:
+                new_low |= at_low
+                new_high |= at_high
+            again = ((new_low != at_low) | (new_high != at_high)).any(axis=1)
+            if count:
+                for name, column in face.items():
+                    result[name][rows] = column
+            else:
+                result = face
+            rows = rows[again]
+            if not len(rows):
+                break
+            part = take(part | {"w": face["w"]}, again)
+            at_low, at_high = new_low[again], new_high[again]
+        doubtful = ~self._improves(task, result)
+        doubtful[rows] = True
+        if doubtful.any():
+            put(result, doubtful, self.scalar(take(task, doubtful), result["size"][doubtful]))
+        return result
+
+    @np.errstate(all="ignore")
+    def scalar(self, task: Table, size: Array) -> Table:
+        """Solve exactly for B⁻¹ = size · I, by Newton's method on the dual."""
+        w = task["w"].copy()
+        part, rows = task | {"size": size}, np.arange(len(w))
+        for _ in range(_PASSES):
+            factor = part["size"][:, None]
+            push = combine(part["w"], part["A"]) * -factor
+            face = self._on_face(
+                part, push < part["low"], push > part["high"], _multiple(part["size"]), None
+            )
+            change = face["w"] - part["w"]
+            wanted = face["v"] * -factor
+            miss = np.abs(np.clip(wanted, part["low"], part["high"]) - face["d"]).max(axis=1)
+            again = miss > 1e-10 * np.abs(face["d"]).max(axis=1) + 1e-15
+            w[rows] = face["w"]
+            if not again.any():
+                break
+            part, rows, change = take(part, again), rows[again], change[again]
+            length = _dual_line_search(part, change, push[again], (wanted - push)[again])
+            w[rows] = part["w"] = part["w"] + length[:, None] * change
+            part, rows = take(part, length > 0), rows[length > 0]
+            if not len(rows):
+                break
+        v = combine(w, task["A"])
+        push = v * -size[:, None]
+        d = np.clip(push, task["low"], task["high"])
+        return {"w": w, "v": v, "d": d, "fixed": d != push, "size": size}
+
+    def _on_face(
+        self, task: Table, at_low: Array, at_high: Array, inverse: Inverse, rows: Array | None
+    ) -> Table:
+        """Move the given variables to their bounds, and solve for the others."""
+        A, c, fixed = task["A"], task["c"], at_low | at_high
+        bounded = fixed.any()
+        if bounded:
+            shift = np.where(at_low, task["low"], np.where(at_high, task["high"], 0.0))
+            c = c + dot(A, shift[:, None, :])
+            free = ~fixed[:, None, :]
+            A = A * free
+        HA = inverse(rows, A)
+        Q = HA @ A.mT
+        w = solve_dual(Q, c, self.n_obj, task["cap"], task["w"], self.method)
+        d, v = combine(-w, HA), combine(w, task["A"])
+        free_v = v * free[:, 0] if bounded else v
+        # One number that stands in for B⁻¹ where the metric itself cannot be used.
+        size = -dot(d, free_v) / dot(free_v, free_v)
+        size = np.where((size > 0) & (size < np.inf), size, task["size"])
+        if bounded:
+            d = np.where(fixed, shift, d)
+        return {"w": w, "v": v, "d": d, "fixed": fixed, "size": size}
+
+    def _improves(self, task: Table, solution: Table) -> Array:
+        """Return where d lowers the linear model, up to rounding, and meets its constraints."""
+        m, c = self.n_obj, task["c"]
+        model = c + dot(task["A"], solution["d"][:, None, :])
+        rounding = 1e-15 * (np.abs(task["A"][:, :m]).max(axis=(1, 2)) if c.shape[1] > m else 1.0)
+        lowered = model[:, :m].max(axis=1) <= rounding
+        if c.shape[1] == m:
+            return lowered
+        feasible = c[:, m:].max(axis=1) <= 0
+        met = solution["w"][:, m:].sum(axis=1) < 0.999 * task["cap"]
+        return (met & (lowered | ~feasible)) | (~met & ~solution["fixed"].any(axis=1))
+
+
+def _multiple(size: Array) -> Inverse:
+    return lambda rows, vectors: vectors * size[:, None, None]
+
+
+def _dual_line_search(task: Table, change: Array, push: Array, turn: Array) -> Array:
+    """Return the step in [0, 1] at which the dual's slope, linear between bounds, is zero."""
+    low, high = task["low"], task["high"]
+    offset, u = dot(change, task["c"]), combine(change, task["A"])
+
+    def slope(t: Array) -> Array:
+        return offset + dot(u, np.clip(push + t[:, None] * turn, low, high))
+
+    k = np.arange(len(push))
+    ends = np.tile([0.0, 1.0], (len(k), 1))
+    corners = np.concatenate([ends, (low - push) / turn, (high - push) / turn], axis=1)
+    corners = np.sort(np.clip(np.nan_to_num(corners), 0.0, 1.0), axis=1)
+    left, right = np.zeros(len(k), dtype=int), np.full(len(k), corners.shape[1] - 1)
+    while (right - left > 1).any():
+        middle = (left + right) // 2
+        rising = slope(corners[k, middle]) > 0
+        left, right = np.where(rising, middle, left), np.where(rising, right, middle)
+    a, b = corners[k, left], corners[k, right]
+    slope_a, slope_b = slope(a), slope(b)
+    share = np.where(slope_a > 0, slope_a / np.maximum(slope_a - slope_b, slope_a), 0.0)
+    return a + (b - a) * share

@@ -1,0 +1,258 @@
+"""The method with bounds, constraints, targets, scaling and safeguards."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, combine, dot, put, take
+from pymoo_vmm.descent import criticality, curvature, line_search, model
+from pymoo_vmm.descent.direction import Subproblem
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, MAX_ITER, STALLED, UNBOUNDED
+
+# Idle steps that end an attempt; a step that looks like a kink or noise counts as several.
+_PATIENCE, _ROUGH = 24, 6
+# The metric starts afresh when the gradients have outgrown it by this factor.
+_OUTGROWN = 1e3
+# A start this many units from the origin has run away.
+_FAR = 1e15
+
+
+class GuardedSteps:
+    """The steps of a table of starts. `Descent` calls them; they change the table.
+
+    Starts may come with `mix`, `target` and `zone` (see `model`), with `extent`, the range of each
+    objective on the front, and with an inherited metric and `gain`.
+    """
+
+    def __init__(self, rules: Settings) -> None:
+        self.rules = rules
+        self.subproblem = Subproblem(rules.n_obj, rules.dual)
+
+    def begin(self, t: Table, J: Array, error: Array) -> None:
+        """Fill in what the starts did not bring, and take the first direction."""
+        rules, count, m = self.rules, len(J), self.rules.n_obj
+        if rules.open_ended.any():
+            t["unit"] = model.open_units(t["X"], J, rules)
+        if "extent" not in t:
+            # Nothing is known of this place, so each variable must be seen to settle.
+            t.update(extent=np.zeros((count, m)), peak=np.zeros(t["X"].shape))
+        w = np.zeros((count, m + rules.n_ieq + 2 * rules.n_eq))
+        w[:, :m] = 1 / m
+        defaults = curvature.initial(count, rules) | {
+            "self_scaled": np.full(count, "mix" not in t),
+            "mix": np.zeros((count, m, m)),
+            "target": t["V"][:, :m].copy(),
+            "zone": np.full(count, np.inf),
+            "gain": np.full(count, np.nan),
+            "local": np.ones((count, m)),
+            "curvature": np.zeros((count, m)),
+            "rounding": np.full(count, 4 * rules.precision),
+            "anchor": t["V"].copy(),
+            "credit": np.full(count, line_search.CREDIT),
+            "w": w,
+        }
+        for name in ("record", "least", "least_at_reset"):
+            defaults[name] = np.full(count, np.inf)
+        for name in ("penalty", "idle"):
+            defaults[name] = np.zeros(count)
+        for name in ("elastic", "abyss"):
+            defaults[name] = np.zeros(count, dtype=bool)
+        t.update(defaults | t)
+        self._arrive(t, self._in_units(t, J), error)
+        t["flat"] = criticality.is_flat(t, rules)
+        inherited = t["gain"]
+        t.update(self._scales(t))
+        t["gain"] = np.where(np.isfinite(inherited), inherited, t["gain"])
+        t["size"] = t["gain"].copy()
+        self._direct(t, np.zeros(count))
+
+    def trial(self, t: Table) -> Array:
+        """Return the points to evaluate next."""
+        alpha = t["alpha"][:, None]
+        X = t["d"] * alpha
+        if "bend" in t:
+            X += t["bend"] * alpha**2
+        X *= model.unit(t, self.rules)
+        X += t["X"]
+        return np.clip(X, self.rules.lower, self.rules.upper, out=X)
+
+    def accepts(self, t: Table, values: Array) -> Array:
+        """Return which trial points pass the line search."""
+        return line_search.accepts(t, values, self.rules)
+
+    def refuse(self, t: Table, values: Array) -> None:
+        """Shrink the step, and give up on the direction when nothing is left of it."""
+        rules = self.rules
+        criticality.curvature_after_refusal(t, values)
+        t["abyss"] = t["abyss"] | (values[:, : rules.n_obj] == -np.inf).any(axis=1)
+        factor = line_search.shrinkage(t, values, rules)
+        if "bend" in t:
+            factor[self._bend(t, values)] = 1.0
+        t["alpha"] = t["alpha"] * factor
+        lost = ~(t["alpha"] * np.abs(t["d"]).max(axis=1) > 1e-15) | (t["alpha"] < 1e-12)
+        if lost.any():
+            part = take(t, lost)
+            self._arrive(part, part["J"], part["error"])
+            self._direct(part, np.full(lost.sum(), _PATIENCE))
+            put(t, lost, part)
+
+    def move(self, t: Table, values: Array, J: Array, error: Array) -> None:
+        """Go to the trial point, update the metric, and take the next direction."""
+        rules, X = self.rules, t["trial"]
+        J = self._in_units(t, J)
+        s = X - t["X"]
+        s /= model.unit(t, rules)
+        y = combine(t["weights"], J)
+        y -= t["v"]
+        # Variables held at a bound are no part of the problem whose curvature is being learned.
+        moving = ~t["fixed"] | ((rules.lower < X) & (rules.upper > X))
+        smooth = criticality.curvature_after_step(t, values, J, s, moving)
+        if not moving.all():
+            s *= moving
+            y *= moving
+        curvature.damped_update(t, s, y, rules)
+        rough = ~smooth | (t["alpha"] < 1)
+        crawling = t["alpha"] < 1e-4 * t["alpha_first"]
+        t["abyss"] = t["abyss"] & (t["alpha"] < 1)
+        t.update(X=X, V=values)
+        self._arrive(t, J, error)
+        self._reset(t, self._level(t) > _OUTGROWN * t["level_at_reset"])
+        self._direct(t, np.where(rough, _ROUGH, 1.0), crawling)
+        line_search.renew_credit(t, rules)
+
+    def _in_units(self, t: Table, J: Array) -> Array:
+        J *= model.unit(t, self.rules)
+        J[:, :, self.rules.lower == self.rules.upper] = 0.0
+        return J
+
+    def _arrive(self, t: Table, J: Array, error: Array) -> None:
+        rules = self.rules
+        t.update(J=J, error=error)
+        criticality.measure_slopes(t, (t["X"] > rules.lower) & (t["X"] < rules.upper), rules)
+        criticality.track_peaks(t, rules)
+        if rules.constrained:
+            t["per_constraint"] = model.constraint_scales(t, rules)
+
+    def _level(self, t: Table) -> Array:
+        """Return the local slope of the Lagrangian's objective part, before any cancellation."""
+        return dot(t["w"][:, : self.rules.n_obj], dot(t["mix"], t["local"][:, None, :]))
+
+    def _scales(self, t: Table) -> Table:
+        """Return the scales for a fresh metric."""
+        own = np.eye(self.rules.n_obj) / t["local"][:, None, :]
+        mix = np.where(t["self_scaled"][:, None, None], own, t["mix"])
+        level = dot(mix, t["local"][:, None, :]).min(axis=1)
+        gain = curvature.first_gain(level, self.rules)
+        return {"mix": mix, "gain": gain, "size": gain.copy()} | {
+            name: level.copy() for name in ("level", "level_at_reset")
+        }
+
+    def _reset(self, t: Table, mask: Array) -> None:
+        if mask.any():
+            part = take(t, mask)
+            fresh = curvature.initial(len(part["X"]), self.rules) | self._scales(part)
+            fresh["level_at_reset"] = np.maximum(fresh["level"], self._level(part | fresh))
+            put(t, mask, fresh | {"penalty": np.zeros(len(part["X"]))})
+
+    def _solve(self, t: Table) -> Table:
+        """Set the direction and what the line search needs, and return the subproblem."""
+        rules, m = self.rules, self.rules.n_obj
+        c = t["c"] = model.offsets(t, rules)
+        task = model.task(t, rules)
+        t.update(self.subproblem.solve(task, curvature.inverse(t, rules)))
+        t["weights"] = model.raw_weights(t, rules)
+        t["rate"] = dot(t["J"], t["d"][:, None, :])
+        t["slope"] = model.rows(t, t["rate"], rules)
+        if rules.constrained:
+            total = t["w"][:, m:].sum(axis=1)
+            t["elastic"] = total >= 0.999 * task["cap"]
+            wanted = np.where(t["elastic"], total, 2 * total)
+            t["penalty"] = np.maximum(wanted, np.sqrt(wanted * t["penalty"]))
+            t["penalty"] += 0.01 * t["level"]
+            if rules.line_search == "armijo":
+                t["bend"] = np.zeros(t["d"].shape)
+        t["level"] = self._level(t)
+        forecast = model.merit(t, c + t["slope"], rules) - model.merit(t, c, rules)
+        t["forecast"] = np.minimum(forecast, 0.0)
+        decrease = 0.5 * np.abs(dot(t["v"], t["d"])) + dot(np.abs(c), t["w"])
+        t["theta"] = -np.where(t["elastic"], -forecast / task["cap"], decrease / t["level"])
+        t["alpha"] = np.ones(len(c))
+        if rules.open_ended.any():
+            radius = 10 * np.maximum(np.abs(t["X"] / t["unit"]).max(axis=1), 1.0)
+            t["alpha"] = np.minimum(radius / np.abs(t["d"]).max(axis=1), 1.0)
+        t["alpha_first"] = t["alpha"].copy()
+        return task
+
+    def _direct(self, t: Table, effort: Array, crawling: Array | bool = False) -> None:
+        """Take a direction and decide who stops. `effort` is what the last step costs if idle."""
+        rules = self.rules
+        was_elastic = t["elastic"]
+        task = self._solve(t)
+        self._redirect(t, (was_elastic & ~t["elastic"]) | ~np.isfinite(t["theta"]))
+        small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
+        feasible = rules.violation(t["V"]) == 0 if rules.constrained else np.True_
+        status = np.where(t["n_steps"] >= rules.max_iter, MAX_ITER, LIVE)
+        suspect = small | crawling | (effort >= _PATIENCE)
+        if suspect.any():
+            whole, each = np.full((2, len(small)), np.inf)
+            w = t["w"].copy()
+            whole[suspect], each[suspect], w[suspect] = criticality.residuals(
+                take({name: t[name] for name in _JUDGED if name in t}, suspect),
+                take(task, suspect),
+                rules,
+            )
+            residual = np.maximum(whole, each)
+            closer = (residual < 0.7 * t["least"]) & (effort < _PATIENCE)
+            t["least"] = np.where(closer, residual, t["least"])
+            t["idle"] = np.where(closer, 0.0, t["idle"] + suspect * effort)
+            stuck = (t["idle"] >= _PATIENCE) | (suspect & ~t["d"].any(axis=1))
+            critical = small & feasible & (whole < 1) & ((each < 1) | stuck)
+            # A collapsed metric deserves a fresh one, for as long as that helps.
+            retry = stuck & ~critical & (t["least"] < 0.1 * t["least_at_reset"])
+            retry |= stuck & ~critical & np.isinf(t["least_at_reset"])
+            t["least_at_reset"] = np.where(retry, np.fmin(t["least"], 1e300), t["least_at_reset"])
+            t["idle"] = np.where(retry, _PATIENCE / 2, t["idle"])
+            self._redirect(t, retry)
+            status[stuck & ~retry] = STALLED
+            status[critical] = CONVERGED
+            t["weights"][critical] = model.raw_weights(t | {"w": w}, rules)[critical]
+        status[~np.isfinite(t["theta"])] = STALLED
+        status[(status != LIVE) & t["abyss"]] = UNBOUNDED
+        if rules.open_ended.any():
+            status[(np.abs(t["X"]) > _FAR * np.maximum(t["unit"], 1.0)).any(axis=1)] = UNBOUNDED
+        status[(status != LIVE) & ~feasible] = INFEASIBLE
+        t["status"] = status
+
+    def _redirect(self, t: Table, mask: Array) -> None:
+        """Take the direction again with a fresh metric."""
+        if mask.any():
+            part = take(t, mask)
+            part["w"] = np.zeros_like(part["w"])
+            part["w"][:, : self.rules.n_obj] = 1 / self.rules.n_obj
+            self._reset(part, np.ones(mask.sum(), dtype=bool))
+            self._solve(part)
+            put(t, mask, part)
+
+    def _bend(self, t: Table, values: Array) -> Array:
+        """Curve steps that left the feasible set back into it, once; return which were curved.
+
+        Classical Armijo keeps a feasible start feasible, which no straight step along a curved
+        boundary is.
+        """
+        rules, m = self.rules, self.rules.n_obj
+        mask = (rules.violation(values) > 0) & np.isfinite(values).all(axis=1)
+        mask &= (rules.violation(t["V"]) == 0) & ~t["bend"].any(axis=1)
+        if mask.any():
+            part = take(t, mask)
+            alpha = part["alpha"][:, None]
+            change = model.rows(part, values[mask] - part["V"], rules)
+            excess = (change - alpha * part["slope"]) / alpha**2
+            excess[:, :m] = 0.0
+            G = slice(m, m + rules.n_ieq)
+            excess[:, G] = 1.5 * np.maximum(excess[:, G], 0.0) + 1e-13
+            task = model.task(part, rules) | {"c": part["c"] + excess}
+            bend = self.subproblem.solve(task, curvature.inverse(part, rules))["d"] - part["d"]
+            t["bend"][mask] = np.nan_to_num(bend)
+        return mask & t["bend"].any(axis=1)
+
+
+_JUDGED = ("mix", "local", "w", "weights", "error", "peak")

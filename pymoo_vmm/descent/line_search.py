@@ -1,0 +1,66 @@
+"""Whether a trial point is accepted, and how far the step shrinks if it is not."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, dot
+from pymoo_vmm.descent import model
+from pymoo_vmm.descent.settings import Settings
+
+# Aggregated steps that a start may take without progress before its merit must fall each time.
+CREDIT = 6
+
+
+def accepts_as_printed(t: Table, values: Array, rules: Settings) -> Array:
+    """Apply Algorithm 3 (aggregated) or Algorithm 1 (classical Armijo)."""
+    change, share = values - t["V"], rules.sigma * t["alpha"]
+    if rules.line_search == "armijo":
+        return (change <= share[:, None] * t["rate"]).all(axis=1)
+    return dot(t["w"], change) <= share * t["theta"]
+
+
+def accepts(t: Table, values: Array, rules: Settings) -> Array:
+    """Apply the same tests, extended to targets and constraints, and allow for rounding."""
+    m, c, share = rules.n_obj, t["c"], rules.sigma * t["alpha"]
+    change = model.rows(t, values - t["V"], rules)
+    noise = np.abs(model.rows(t, 4 * rules.precision * np.abs(t["V"]), rules))
+    # Constraints vanish at their boundary, so their rounding is that of x.
+    noise[:, m:] += 4 * rules.precision
+    rise = model.merit(t, c + change - noise, rules) - model.merit(t, c, rules)
+    lowered = rise <= share * t["forecast"]
+    if rules.line_search == "armijo":
+        each = (change - noise <= share[:, None] * t["slope"])[:, :m].all(axis=1)
+        each &= (change[:, :m] <= 0).all(axis=1) & (rules.violation(values) == 0)
+        common = (c[:, :m] == 0).all(axis=1) & (rules.violation(t["V"]) == 0)
+        return np.where(common, each, lowered)
+    # The aggregated test is a test on the Lagrangian, which full steps pass near a solution.
+    aggregated = dot(t["w"], change - noise) <= 0.5 * share * np.minimum(dot(t["w"], t["slope"]), 0)
+    tolerable = rise <= np.maximum(-3 * t["alpha"] * t["forecast"], 0.01 * t["level"])
+    return lowered | (aggregated & tolerable & (t["credit"] > 0))
+
+
+def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
+    """Return the factor for a refused step: to the minimum of a parabola, but at most gamma."""
+    c = t["c"]
+    rise = model.merit(t, c + model.rows(t, values - t["V"], rules), rules)
+    rise -= model.merit(t, c, rules)
+    drop = -t["alpha"] * t["forecast"]
+    best = np.nan_to_num(0.5 * drop / (rise + drop), nan=0.0)
+    best = np.where(np.isfinite(values).all(axis=1) & (best > 0), best, rules.gamma)
+    return np.clip(best, min(0.1, rules.gamma), rules.gamma)
+
+
+def renew_credit(t: Table, rules: Settings) -> None:
+    """Restore the credit where the merit beat its anchor's or |θ| halved its record.
+
+    Either can happen endlessly only if the start converges, and without them the search becomes
+    monotone. This watchdog closes the gap that the paper leaves open for Algorithm 3.
+    """
+    back = model.rows(t, t["anchor"] - t["V"], rules)
+    m, c = rules.n_obj, t["c"]
+    common = (c[:, :m] == 0).all(axis=1)
+    back[common, :m] = back[common, :m].min(axis=1, keepdims=True)
+    better = model.merit(t, c + back, rules) > model.merit(t, c, rules)
+    halved = -t["theta"] < 0.5 * t["record"]
+    t["anchor"] = np.where(better[:, None], t["V"], t["anchor"])
+    t["record"] = np.where(halved, -t["theta"], t["record"])
+    t["credit"] = np.where(better | halved, CREDIT, t["credit"] - 1)

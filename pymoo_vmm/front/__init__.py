@@ -1,0 +1,1 @@
+"""Spreading points over a front, on arrays: normalisation, targets, selection. Imports no pymoo."""

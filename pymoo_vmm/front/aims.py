@@ -1,0 +1,104 @@
+"""Orders for descents: where each starts, and what it minimises.
+
+An order is a row of a table. It starts at `x[parent] + Σ share · (x[others] − x[parent])`, where x
+are archive points, and inherits the parent's curvature. It minimises the largest entry of
+`mix @ (f − target)` in normalised objectives.
+"""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, dot, join
+from pymoo_vmm.descent.curvature import PREFIX
+from pymoo_vmm.front.archive import Archive
+
+# What an order is for. A target that is missed leaves a mark of its kind.
+BETWEEN, FROM_LEFT, FROM_RIGHT, END = range(4)
+# Shares of the other objectives, which keep a descent from stopping at a weakly optimal point.
+FIRST_SHARE, SHARE = 0.02, 1e-3
+
+
+def orders(
+    parent: Array,
+    others: Array,
+    share: Array,
+    target: Array,
+    mix: Array,
+    zone: float,
+    kind: Array | int = BETWEEN,
+) -> Table:
+    """Return a table of orders. `others` and `share` have a column for each further point."""
+    count, m = target.shape
+    return {
+        "parent": parent,
+        "others": others,
+        "share": share,
+        "target": target,
+        "mix": np.broadcast_to(mix, (count, m, m)),
+        "zone": np.full(count, zone),
+        "kind": np.broadcast_to(kind, count),
+    }
+
+
+def augmented(m: int, share: float) -> Array:
+    """Return the mix that adds a share of all objectives to each."""
+    return np.eye(m) + share
+
+
+def weighted_sums(parent: Array, other: Array, share: Array, weights: Array) -> Table:
+    """Return orders that minimise weighted sums."""
+    mix = np.repeat(weights[:, None, :], weights.shape[1], axis=1)
+    return orders(parent, other[:, None], share[:, None], np.zeros(weights.shape), mix, np.inf, END)
+
+
+def merged(tables: list[Table]) -> Table | None:
+    """Return all orders in one table, or None if there are none."""
+    tables = [table for table in tables if len(table["parent"])]
+    return join(tables) if tables else None
+
+
+def corner_weights(m: int, share: float) -> Array:
+    """Return weights that find a front's corners: each objective alone, then all but each."""
+    alone = np.eye(m)
+    return (alone if m < 3 else np.vstack([alone, 1 - alone])) + share
+
+
+def first_aims(F: Array, typical: Array, rng: np.random.Generator) -> Table:
+    """Return the aims of the independent starts, whose first values are F.
+
+    A few look for the corners. The others descend in all objectives, at rates that differ from
+    start to start, so that they do not all meet in the middle of the front.
+    """
+    count, m = F.shape
+    rates = 0.1 + rng.dirichlet(np.ones(m), size=count)
+    mix = augmented(m, FIRST_SHARE) / (rates / rates.mean(axis=1, keepdims=True))[:, :, None]
+    corners = corner_weights(m, FIRST_SHARE)
+    n_corner_starts = min(max(len(corners) * 2, count // 5), count // 2)
+    scaled = np.where(np.isfinite(F), F / typical, np.inf)
+    free = np.ones(count, dtype=bool)
+    for weights in corners[np.arange(n_corner_starts) % len(corners)]:
+        # The start that already leans most toward a corner is the likeliest to be in its basin.
+        lean = np.nan_to_num(scaled @ weights, nan=np.inf)
+        best = np.flatnonzero(free)[lean[free].argmin()]
+        mix[best], free[best] = weights, False
+    return {"mix": mix / typical, "zone": np.full(count, np.inf)}
+
+
+def starts_for(plan: Table, archive: Archive) -> Table:
+    """Return the starts of a `Descent` that carries out the orders."""
+    table, parent, rules = archive.table, plan["parent"], archive.rules
+    X = table["X"][parent]
+    step = np.zeros_like(X)
+    for other, share in zip(plan["others"].T, plan["share"].T, strict=True):
+        step += share[:, None] * (table["X"][other] - X)
+    X += step
+    legacy = {name: column[parent] for name, column in table.items() if name.startswith(PREFIX)}
+    # The parent's curvature is that of its own weighted sum, whose weights had another size.
+    size = dot(table["weights"][parent, : rules.n_obj], archive.extent)
+    return legacy | {
+        "X": np.clip(X, rules.lower, rules.upper, out=X),
+        "gain": table["gain"][parent] * size,
+        "mix": plan["mix"] / archive.extent,
+        "target": archive.raw(plan["target"]),
+        "zone": plan["zone"],
+        "extent": np.tile(archive.extent, (len(X), 1)),
+    }

@@ -1,0 +1,82 @@
+"""The non-dominated points found so far, and the normalised objective space that they define."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, join, take
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED, LIVE, UNBOUNDED
+from pymoo_vmm.front.selection import non_dominated
+
+# A point that gains less than this in one objective for each unit lost in another is only weakly
+# optimal. Smooth curves have real tails that are nearly flat; everything else is less exact.
+_TRADE_OFF_OF_CURVES, _TRADE_OFF = 1e-12, 1e-5
+
+
+class Archive:
+    """Finite, feasible, non-dominated ends of descents; with two objectives, in order of f₁.
+
+    `typical` is how much each objective varies over the box: it stands in for a range that is zero.
+    """
+
+    def __init__(self, table: Table, typical: Array, rules: Settings) -> None:
+        self.table, self.typical, self.rules = table, typical, rules
+        self._normalise()
+
+    def __len__(self) -> int:
+        return len(self.table["X"])
+
+    def _normalise(self) -> None:
+        F = self.table["V"][:, : self.rules.n_obj]
+        self.ideal = F.min(axis=0)
+        extent = F.max(axis=0) - self.ideal
+        rounding = 8 * self.rules.precision * np.abs(F).max(axis=0) + 1e-15 * self.typical
+        self.is_point = bool((extent <= rounding).all())
+        self.extent = np.where(extent > rounding, extent, self.typical)
+        self.P = self.normalised(F)
+
+    @property
+    def finished(self) -> Array:
+        """Which points may serve a target: not those cut short, unless there are no others."""
+        finished = self.table["status"] != LIVE
+        return finished | ~finished.any()
+
+    def normalised(self, F: Array) -> Array:
+        """Map objective values so that the front spans [0, 1] in each."""
+        return (F - self.ideal) / self.extent
+
+    def raw(self, P: Array) -> Array:
+        """Undo `normalised`."""
+        return self.ideal + P * self.extent
+
+    def add(self, points: Table) -> None:
+        """Merge in more points, and drop what is dominated."""
+        self.table = join([self.table, admissible(points, self.rules)])
+        self.prune()
+
+    def prune(self) -> None:
+        """Drop dominated points, then weakly optimal ones, which would stretch the ranges."""
+        rules, table = self.rules, self.table
+        # Of points that coincide, a converged one comes first and stays.
+        rows = np.argsort(table["status"] != CONVERGED, kind="stable")
+        F = table["V"][:, : rules.n_obj]
+        rows = rows[non_dominated(F[rows])]
+        extent = np.ptp(F[rows], axis=0)
+        P = (F[rows] - F[rows].min(axis=0)) / np.where(extent > 0, extent, self.typical)
+        total = P.sum(axis=1, keepdims=True)
+        exact = (table["status"][rows] == CONVERGED) & (rules.n_obj == 2 and not rules.constrained)
+        keep = non_dominated(P + _TRADE_OFF * total)
+        if exact.any():
+            keep[exact] = non_dominated(P + _TRADE_OFF_OF_CURVES * total)[exact]
+        rows = rows[keep] if keep.any() else rows
+        self.table = take(table, rows[np.argsort(F[rows, 0], kind="stable")])
+        self._normalise()
+
+
+def admissible(points: Table, rules: Settings) -> Table:
+    """Return the points that may stand on a front."""
+    return take(points, rules.usable(points["V"]) & (points["status"] != UNBOUNDED))
+
+
+def across(P: Array) -> Array:
+    """Project along (1, …, 1), the line on which an aimed descent meets the front."""
+    return P - P.mean(axis=-1, keepdims=True)

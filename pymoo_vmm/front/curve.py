@@ -1,0 +1,130 @@
+"""Targets on the front of two objectives: a chain of points, with gaps where probes found nothing."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table
+from pymoo_vmm.front import aims
+from pymoo_vmm.front.archive import Archive
+from pymoo_vmm.front.selection import fill
+
+# The chain's shape counts as known when no link is longer than this share of it.
+_COARSE = 1 / 10
+# A point within this share of the spacing serves a target.
+_NEAR = 0.15
+# Placing again does not pay when the mean distance to the front's points is this close to its best.
+_EVEN_ENOUGH = 1.03
+
+
+class Curve:
+    """One look at the archive and the marks: what to probe, and where `count` points belong."""
+
+    def __init__(self, archive: Archive, marks: Table, count: int) -> None:
+        self.archive, self.count = archive, count
+        P = self.P = archive.P
+        self.lengths = np.linalg.norm(np.diff(P, axis=0), axis=1)
+        # f₁ − f₂ grows along the chain, and an aimed descent does not change it.
+        position = P[:, 0] - P[:, 1]
+        marked = archive.normalised(marks["target"]) @ [1.0, -1.0]
+        inside = (position[0] < marked) & (marked < position[-1])
+        self.mark_kind = marks["kind"][inside]
+        self.mark_link = np.searchsorted(position, marked[inside]) - 1
+        self.mark_share = (marked[inside] - position[self.mark_link]) / np.diff(position)[
+            self.mark_link
+        ]
+        self.gap = np.zeros(len(self.lengths), dtype=bool)
+        self.gap[self.mark_link] = True
+        intervals = max(count - 1, 10)
+        solid = max(self.lengths[~self.gap].sum(), 0.1 * self.lengths.sum())
+        self.gap &= self.lengths > 1.5 * solid / intervals
+        self.spacing = max(self.lengths[~self.gap].sum(), solid) / intervals
+        self.arc = np.concatenate([[0.0], np.cumsum(self.lengths)])
+
+    def explore(self, rng: np.random.Generator) -> Table | None:
+        """Return orders that push the ends, trace the shape and find the edges of gaps."""
+        longest = max(_COARSE * self.arc[-1], 2 * self.spacing)
+        links, shares = [], []
+        for link in np.flatnonzero(~self.gap & (self.lengths > longest)):
+            parts = int(np.ceil(1.5 * self.lengths[link] / longest))
+            links += [link] * (parts - 1)
+            shares += list(np.arange(1, parts) / parts)
+        zone = 0.2 * longest
+        plans = [self._ends(), self._between(np.array(links, dtype=int), np.array(shares), zone)]
+        for link in np.flatnonzero(self.gap):
+            plans += self._into_gap(link)
+        return aims.merged(plans)
+
+    def _ends(self) -> Table:
+        """Minimise each objective from its best point, and from beyond it, past local minima."""
+        last = len(self.P) - 1
+        open_ends = [i for i in (0, 1) if not self.archive.table["settled"][i * last, i]]
+        tries = np.array([(0, 0), (aims.SHARE, 0), (aims.SHARE, -0.1), (aims.SHARE, -0.3)])
+        tries = tries[: 4 if last else 2]
+        objective = np.repeat(open_ends, len(tries)).astype(int)
+        share_of_other, beyond = np.tile(tries, (len(open_ends), 1)).T
+        weights = np.eye(2)[objective] + share_of_other[:, None]
+        return aims.weighted_sums(objective * last, (1 - objective) * last, beyond, weights)
+
+    def _between(self, link: Array, share: Array, zone: float, kind: int = aims.BETWEEN) -> Table:
+        """Return orders for targets at a share of the way along links."""
+        target = self.P[link] + share[:, None] * (self.P[link + 1] - self.P[link])
+        right = share > 0.5 if kind == aims.BETWEEN else np.full(len(link), kind == aims.FROM_RIGHT)
+        start = np.where(right, 1 - share, share) * (kind == aims.BETWEEN)
+        other = (link + 1 - right)[:, None]
+        return aims.orders(link + right, other, start[:, None], target, np.eye(2), zone, kind)
+
+    def _into_gap(self, link: int) -> list[Table]:
+        """Probe a gap from each edge, up to the first failure from there, and all across it."""
+        step = self.spacing / self.lengths[link]
+        own = self.mark_link == link
+        kinds, marked = self.mark_kind[own], self.mark_share[own]
+        plans = []
+        for kind, distances in ((aims.FROM_LEFT, marked), (aims.FROM_RIGHT, 1 - marked)):
+            limit = distances[kinds == kind].min(initial=1.0)
+            reach = 0.6 * step * 2.0 ** np.arange(8)
+            reach = reach[reach < 0.7 * limit]
+            share = reach if kind == aims.FROM_LEFT else 1 - reach
+            plans.append(self._between(np.full(len(share), link), share, 0.2 * self.spacing, kind))
+        stride = max(3 * step, 1 / 12)
+        share = np.arange(stride, 1 - stride / 2, stride)
+        tried = np.abs(share[:, None] - marked[kinds == aims.BETWEEN]).min(axis=1, initial=1.0)
+        share = share[tried > 0.75 * stride]
+        return [*plans, self._between(np.full(len(share), link), share, self.spacing)]
+
+    def _stations(self) -> Array:
+        """Return where along the chain the points belong: evenly on each piece, ends included."""
+        if self.count == 1:
+            return self.arc[[self.P.max(axis=1).argmin()]]
+        cuts = np.flatnonzero(self.gap)
+        first, last = self.arc[np.append(0, cuts + 1)], self.arc[np.append(cuts, -1)]
+        if self.count < 2 * len(first):
+            return self.arc[np.sort(fill(self.P, np.array([0, len(self.P) - 1]), self.count))]
+        # Each further point goes to the piece where it shortens the mean distance most.
+        rank = np.arange(self.count)
+        gain = (last - first)[:, None] ** 2 / np.maximum(rank * (rank + 1), 1)
+        gain[:, 0] *= 1.001
+        best = np.argsort(-gain, axis=None, kind="stable")[: self.count - len(first)]
+        sizes = 1 + np.bincount(best // self.count, minlength=len(first))
+        return np.concatenate([np.linspace(*piece) for piece in zip(first, last, sizes, strict=True)])
+
+    def _nearest(self, stations: Array) -> Array:
+        rows = np.flatnonzero(self.archive.finished)
+        middles = 0.5 * (self.arc[rows[1:]] + self.arc[rows[:-1]])
+        return rows[np.searchsorted(middles, stations)]
+
+    def _roughness(self, arcs: Array) -> float:
+        """Return a number proportional to the mean distance from the chain to points on it."""
+        solid = np.concatenate([[0.0], np.cumsum(self.lengths * ~self.gap)])
+        return float(np.sum(np.diff(np.interp(np.sort(arcs), self.arc, solid)) ** 2))
+
+    def place(self, rng: np.random.Generator) -> tuple[Array, Table | None]:
+        """Return the archive's best choice of points, and orders for targets that it misses."""
+        stations = self._stations()
+        nearest = self._nearest(stations)
+        chosen = np.sort(fill(self.P, nearest, self.count))
+        even = self._roughness(self.arc[chosen]) <= _EVEN_ENOUGH * self._roughness(stations)
+        if even and len(chosen) == self.count:
+            return chosen, None
+        stations = stations[np.abs(self.arc[nearest] - stations) > _NEAR * self.spacing]
+        link = np.clip(np.searchsorted(self.arc, stations) - 1, 0, len(self.lengths) - 1)
+        share = (stations - self.arc[link]) / self.lengths[link]
+        return chosen, aims.merged([self._between(link, share, _NEAR * self.spacing)])

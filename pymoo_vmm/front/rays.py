@@ -1,0 +1,35 @@
+"""Targets along the user's reference directions, from the ideal point in normalised objectives."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, dot, take
+from pymoo_vmm.front import aims
+from pymoo_vmm.front.archive import Archive
+from pymoo_vmm.front.selection import distances_to_rays
+
+# A point this close to its ray serves it.
+_NEAR = 5e-4
+
+
+def along_rays(archive: Archive, directions: Array) -> tuple[Array, Table | None]:
+    """Return the archive's point for each direction, and orders for the directions it misses."""
+    rows = np.flatnonzero(archive.finished)
+    distance = distances_to_rays(archive.P[rows], directions)
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, :2]
+    parent, other = rows[nearest[:, 0]], rows[nearest[:, -1]]
+    unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def off_ray(P: Array) -> Array:
+        return P - dot(P, unit)[:, None] * unit
+
+    # Start where the line through the two nearest points passes closest to the ray.
+    miss, link = off_ray(archive.P[parent]), archive.P[other] - archive.P[parent]
+    share = -dot(miss, off_ray(link)) / np.maximum(dot(off_ray(link), off_ray(link)), 1e-300)
+    share = np.clip(share, 0.0, 0.5)[:, None]
+    blend = archive.P[parent] + share * link
+    # Dividing by the direction makes a descent slide along it. A zero entry cannot be divided by.
+    rate = np.maximum(unit / unit.max(axis=1, keepdims=True), 0.05)
+    m = directions.shape[1]
+    mix = aims.augmented(m, aims.SHARE if m > 2 else 0.0) / rate[:, :, None]
+    plan = aims.orders(parent, other[:, None], share, blend - off_ray(blend), mix, _NEAR)
+    return parent, aims.merged([take(plan, np.linalg.norm(miss, axis=1) > _NEAR)])

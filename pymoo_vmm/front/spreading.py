@@ -1,0 +1,221 @@
+"""Both stages of a run: independent starts descend, then waves of aimed descents cover the front."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pymoo_vmm.arrays import Array, Table, dot, join, take
+from pymoo_vmm.descent import model
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.starts import REPORT, Descent, without_plateaus
+from pymoo_vmm.descent.status import UNBOUNDED
+from pymoo_vmm.front import aims
+from pymoo_vmm.front.archive import Archive, across, admissible
+from pymoo_vmm.front.curve import Curve
+from pymoo_vmm.front.rays import along_rays
+from pymoo_vmm.front.selection import non_dominated, thin
+from pymoo_vmm.front.surface import Surface
+
+_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
+# Exploring a surface ends when fewer than this share of a wave's points open new ground.
+_NOVEL = 0.05
+
+
+class Spreading:
+    """Runs `Descent` wave after wave, and has the same round: trials, wanted, advance."""
+
+    needs_jacobians = True
+
+    def __init__(
+        self,
+        rules: Settings,
+        X: Array | None,
+        count: int,
+        directions: Array | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.rules, self.count, self.directions, self.rng = rules, count, directions, rng
+        self.descent = Descent(rules, None if X is None else {"X": X}, bequeath=True)
+        self.archive: Archive | None = None
+        self.typical = np.ones(rules.n_obj)
+        self.marks: Table = {"target": np.zeros((0, rules.n_obj)), "kind": np.zeros(0, dtype=int)}
+        self.wave: Table | None = None
+        self.wave_size = self.n_started = self.descent.n_live
+        self.patience = np.inf
+        self.n_exploring = self.n_placing = 0
+        self.exploring = True
+        self.centres: Array | None = None
+        self.result: Table | None = None
+        self.runaways: Table | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether the front is finished."""
+        return self.result is not None
+
+    @property
+    def n_live(self) -> int:
+        """How many descents are running."""
+        return self.descent.n_live
+
+    def trials(self) -> Array:
+        """Return one point for each running descent."""
+        return self.descent.trials()
+
+    def wanted(self, values: Array) -> Array:
+        """Return which trial points need a Jacobian."""
+        return self.descent.wanted(values)
+
+    def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
+        """End the round, and the wave if this was its last."""
+        with np.errstate(all="ignore"):
+            if self.archive is None and not self.descent.n_rounds:
+                self.typical = self._typical_variation(self.trials()[accepted][: len(J)], J)
+                F = values[:, : self.rules.n_obj]
+                self.descent.aim(aims.first_aims(F, self.typical, self.rng))
+            self.descent.advance(values, accepted, J, error)
+            self._drop_stragglers()
+            if self.descent.done:
+                self._absorb()
+                if not self.done:
+                    self._next_wave()
+
+    def _typical_variation(self, X: Array, J: Array) -> Array:
+        """Return how much each objective would vary over the box if it were linear."""
+        rules = self.rules
+        unit = model.open_units(X, J, rules) if rules.open_ended.any() else rules.width[None]
+        unit = unit * (rules.upper > rules.lower)
+        variation = dot(np.abs(J[:, : rules.n_obj]), unit[:, None, :])
+        seen = [column[np.isfinite(column) & (column > 1e-300)] for column in variation.T]
+        return np.array([np.median(column) if len(column) else 1.0 for column in seen])
+
+    def _drop_stragglers(self) -> None:
+        """Stop the last few descents of a wave if they take far longer than the rest."""
+        descent = self.descent
+        if descent.n_live <= 0.15 * self.wave_size:
+            generous = self.wave is not None and not self.exploring
+            allowed = 3 * descent.n_rounds + 20 if generous else 1.5 * descent.n_rounds + 3
+            self.patience = min(self.patience, allowed)
+        if descent.n_rounds >= self.patience and not descent.done:
+            starts = descent.live("start")["start"]
+            if self.wave is not None:
+                # Nothing else would take an end of the front any further.
+                starts = starts[self.wave["kind"][starts - self.wave["start"][0]] != aims.END]
+            descent.stop(starts)
+
+    def _absorb(self) -> None:
+        """Put a finished wave into the archive, and mark the targets that it missed."""
+        rules, wave, archive = self.rules, self.wave, self.archive
+        points = without_plateaus(self.descent.outcome(), rules)
+        lost = np.flatnonzero(points["status"] == UNBOUNDED)
+        if len(lost):
+            self.runaways = {name: points[name][lost[: rules.n_obj]] for name in REPORT}
+        n_corners = len(aims.corner_weights(rules.n_obj, 0.0))
+        points["settled"] = np.zeros((len(points["X"]), n_corners), dtype=bool)
+        if archive is None or wave is None:
+            found = admissible(points, rules)
+            if not len(found["X"]):
+                self.result = self.descent.report()
+                return
+            self.archive = Archive(found, self.typical, rules)
+            self.archive.prune()
+            return
+        before = archive.table["V"][:, : rules.n_obj]
+        ends = wave["kind"] == aims.END
+        points["settled"][ends, wave["corner"][ends]] = True
+        archive.table["settled"][wave["parent"][ends], wave["corner"][ends]] = True
+        offset = across((points["V"][:, : rules.n_obj] - wave["target"]) / archive.extent)
+        arrived = np.ptp(offset, axis=1) <= 2 * wave["zone"]
+        archive.add(points)
+        kept = np.isin(points["start"], archive.table["start"])
+        missed = ~ends & ~(arrived & kept)
+        self.marks = join([self.marks, {name: wave[name][missed] for name in self.marks}])
+        if rules.n_obj > 2 and self.exploring and self.n_exploring > 1:
+            new = archive.normalised(points["V"][kept, : rules.n_obj])
+            distance = KDTree(archive.normalised(before)).query(new)[0]
+            spacing = Surface(archive, self.marks, self.count).spacing
+            self.exploring = (distance > spacing).sum() > _NOVEL * max(self.count, len(kept))
+
+    def _next_wave(self) -> None:
+        archive = self.archive
+        assert archive is not None
+        plan, m = None, self.rules.n_obj
+        if m > 1 and self.exploring and self.n_exploring < _MOST_EXPLORING_WAVES:
+            self.n_exploring += 1
+            plan = self._shape(archive).explore(self.rng)
+        if plan is None:
+            self.exploring = False
+            chosen, plan = self._place(archive)
+            self.n_placing += 1
+            if plan is None or self.n_placing > _MOST_PLACING_WAVES:
+                self.result = {name: archive.table[name][chosen] for name in REPORT}
+                if self.runaways is not None and self.directions is None:
+                    # The user must learn that the front has no end.
+                    self.result = join([self.result, self.runaways])
+                self.archive, self.descent = None, Descent(self.rules)
+                return
+        starts = aims.starts_for(plan, archive)
+        self.wave_size, self.patience = len(plan["kind"]), np.inf
+        starts["start"] = self.n_started + np.arange(self.wave_size)
+        self.n_started += self.wave_size
+        corners = aims.corner_weights(m, 0.0)
+        corners /= np.linalg.norm(corners, axis=1, keepdims=True)
+        self.wave = {name: np.array(plan[name]) for name in ("parent", "kind", "zone")} | {
+            "start": starts["start"],
+            "target": starts["target"],
+            "corner": np.argmax(plan["mix"][:, 0] @ corners.T, axis=1),
+        }
+        self.descent = Descent(self.rules, starts, bequeath=True)
+
+    def _shape(self, archive: Archive) -> Curve | Surface:
+        return (Curve if self.rules.n_obj == 2 else Surface)(archive, self.marks, self.count)
+
+    def _place(self, archive: Archive) -> tuple[Array, Table | None]:
+        if archive.is_point:
+            best = archive.P.sum(axis=1).argmin()
+            return np.full(1 if self.directions is None else self.count, best), None
+        if self.directions is not None:
+            return along_rays(archive, self.directions)
+        shape = self._shape(archive)
+        if isinstance(shape, Curve):
+            return shape.place(self.rng)
+        if self.centres is not None:
+            return shape.choose(archive.normalised(self.centres)), None
+        chosen, plan = shape.place(self.rng)
+        self.centres = archive.raw(shape.centres)
+        return chosen, plan
+
+    def report(self) -> Table:
+        """Return the front: the starts in the first stage, later the best points so far."""
+        if self.result is not None:
+            return self.result
+        running = self.descent.report()
+        if self.archive is None:
+            return running
+        points = {name: self.archive.table[name] for name in REPORT}
+        points = join([points, admissible(running, self.rules)])
+        F = points["V"][:, : self.rules.n_obj]
+        rows = np.flatnonzero(non_dominated(F))
+        return take(points, rows[thin(F[rows], self.count)])
+
+    def state(self) -> dict[str, Any]:
+        """Return the state as plain arrays and numbers."""
+        return {name: getattr(self, name) for name in _PLAIN} | {
+            "descent": self.descent.state(),
+            "archive": None if self.archive is None else self.archive.table,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from a `state()`."""
+        for name in _PLAIN:
+            setattr(self, name, state[name])
+        self.descent.restore(state["descent"])
+        if state["archive"] is not None:
+            self.archive = Archive(state["archive"], self.typical, self.rules)
+
+
+_PLAIN = (
+    *("typical", "marks", "wave", "wave_size", "n_started", "patience"),
+    *("n_exploring", "n_placing", "exploring", "centres", "result", "runaways"),
+)

@@ -1,0 +1,32 @@
+"""The columns of `verbose=True`. They never ask the problem for its front."""
+
+from typing import Any
+
+import numpy as np
+from pymoo.util.display.column import Column
+from pymoo.util.display.output import Output
+
+
+class DescentOutput(Output):
+    """Jacobians, live and converged starts, non-dominated points, and the worst |θ|."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        widths = {"n_jac": 8, "n_live": 6, "n_converged": 11, "n_nds": 6, "max |theta|": 11}
+        self.own = [Column(name, width=width) for name, width in widths.items()]
+        self.columns += self.own
+
+    def update(self, algorithm: Any) -> None:
+        """Read the columns from the algorithm's population."""
+        super().update(algorithm)
+        theta, status = algorithm.pop.get("theta", "status")
+        theta = np.abs(theta[np.isfinite(theta)])
+        values = (
+            algorithm.n_jac,
+            algorithm.n_live,
+            int(np.sum(status == "converged")),
+            len(algorithm.opt),
+            f"{theta.max():.2e}" if len(theta) else None,
+        )
+        for column, value in zip(self.own, values, strict=True):
+            column.set(value)

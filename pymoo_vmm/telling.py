@@ -1,0 +1,33 @@
+"""Reads what the user hands to `tell()`."""
+
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.descent.settings import Settings
+
+
+def read_told(infills: Any, X: Array, rules: Settings) -> tuple[Array, Array | None]:
+    """Return the values at the asked points X, and their Jacobians if all were given."""
+    if infills is None or len(infills) != len(X) or not np.array_equal(infills.get("X"), X):
+        raise ValueError("tell(infills=...) needs the points of the last ask(), in their order.")
+    count, n = X.shape
+    values, jacobians = [], []
+    for name, size in (("F", rules.n_obj), ("G", rules.n_ieq), ("H", rules.n_eq)):
+        if not size:
+            continue
+        value, slope = (np.asarray(a, dtype=float) for a in infills.get(name, "d" + name))
+        if value.size != count * size:
+            raise ValueError(
+                f"tell() needs {size} value(s) of {name} for each point, but {name} has shape "
+                f"{value.shape}. Evaluate the points, or use pop.set({name!r}, ...)."
+            )
+        values.append(value.reshape(count, size))
+        # pymoo fills in inf for a derivative that the problem does not set.
+        if slope.size and not np.isposinf(slope).all():
+            if slope.shape != (count, size, n) and (size > 1 or slope.shape != (count, n)):
+                raise ValueError(f"d{name} has shape {slope.shape}, not {(count, size, n)}.")
+            jacobians.append(slope.reshape(count, size, n))
+    complete = len(jacobians) == len(values)
+    return np.hstack(values), np.concatenate(jacobians, axis=1) if complete else None

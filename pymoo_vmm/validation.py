@@ -1,0 +1,93 @@
+"""Checks of options and sizes. Each error names the cause and the remedy."""
+
+import contextlib
+import difflib
+import os
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The options ask for more memory than the machine has."""
+
+
+def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise for a keyword that pymoo would drop in silence."""
+    known = sorted(known)
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes: {', '.join(known)}."
+            raise TypeError(f"{owner} has no option {name!r}. {hint}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless the value is a large enough integer."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+
+
+def require_between(name: str, value: Any, low: float, high: float) -> None:
+    """Raise unless the value is a number strictly between two others."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise ValueError(f"{name} must be a number above {low} and below {high}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: tuple[Any, ...], other: str = "") -> None:
+    """Raise unless the value is one of the choices."""
+    if not isinstance(value, str | bool | np.bool_) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}{other}, not {value!r}.")
+
+
+def read_directions(ref_dirs: Any, n_obj: int | None = None) -> Array:
+    """Return reference directions as a new array, checked against the problem if it is known."""
+    try:
+        directions = np.array(ref_dirs, dtype=float)
+    except (TypeError, ValueError):
+        directions = np.zeros(0)
+    if directions.ndim != 2 or not directions.size:
+        raise ValueError("ref_dirs must be an array of numbers with one row for each direction.")
+    if not (np.isfinite(directions) & (directions >= 0)).all() or not directions.any(axis=1).all():
+        raise ValueError("Each row of ref_dirs must be finite, non-negative and not all zero.")
+    if n_obj is not None and directions.shape[1] != n_obj:
+        raise ValueError(
+            f"ref_dirs has {directions.shape[1]} columns, but the problem has n_obj={n_obj}: "
+            f"use get_reference_directions(..., {n_obj}, ...)."
+        )
+    return directions
+
+
+def memory_limit() -> float:
+    """Return the bytes that this process could have at most, or infinity if that is unknown."""
+    limits = [np.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(n_points: int, n_var: int, n_rows: int, metric_numbers: int) -> None:
+    """Refuse a run whose points, Jacobians and metrics cannot fit."""
+    points = 8.0 * n_points * (n_var * (2 * n_rows + 6) + 4 * n_rows**2 + 200)
+    metrics = 8.0 * n_points * 2 * metric_numbers
+    limit = memory_limit()
+    if points + metrics > limit:
+        remedy = "Lower pop_size and n_starts."
+        if metric_numbers >= n_var**2 and points < limit:
+            remedy = "Use metric='lbfgs', which keeps no dense matrix, or lower pop_size."
+        raise TooLargeError(
+            f"{n_points} points with {n_var} variables need about {(points + metrics) / 1e9:,.1f} "
+            f"GB of memory, and the limit here is {limit / 1e9:,.1f} GB. {remedy}"
+        )
