@@ -237,7 +237,9 @@ class RoundAlgorithm(Algorithm):
         if len(slopes.error) < accepted.sum():
             self.termination.terminate()
 
-    def _commit(self, X: Array, values: Array, accepted: Array, slopes: Slopes, extras: Table) -> None:
+    def _commit(
+        self, X: Array, values: Array, accepted: Array, slopes: Slopes, extras: Table
+    ) -> None:
         with _uninterrupted():
             for i in range(len(X)) if extras else ():
                 own = {name: column[i] for name, column in extras.items()}

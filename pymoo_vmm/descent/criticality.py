@@ -128,5 +128,3 @@ def is_flat(t: Table, rules: Settings) -> Array:
     """Return where an objective has no slope at all, or none above its error."""
     m = rules.n_obj
     return norm(t["J"][:, :m]) <= t["error"][:, :m]
-
-

@@ -104,7 +104,9 @@ class Curve:
         gain[:, 0] *= 1.001
         best = np.argsort(-gain, axis=None, kind="stable")[: self.count - len(first)]
         sizes = 1 + np.bincount(best // self.count, minlength=len(first))
-        return np.concatenate([np.linspace(*piece) for piece in zip(first, last, sizes, strict=True)])
+        return np.concatenate(
+            [np.linspace(*piece) for piece in zip(first, last, sizes, strict=True)]
+        )
 
     def _nearest(self, stations: Array) -> Array:
         rows = np.flatnonzero(self.archive.finished)
