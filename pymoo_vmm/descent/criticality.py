@@ -51,8 +51,9 @@ def curvature_after_step(t: Table, values: Array, J: Array, s: Array, moving: Ar
     # A secant from a steep place says nothing about this one, unless the path was a parabola.
     parabolic = np.abs(defect) <= 0.1 * np.maximum(np.abs(turn), 0.1 * change * length) + noise
     # Across a kink a very short step would show any curvature at all.
-    long = length >= 0.01 * t["span"][:, None]
-    t["curvature"] = np.where(long, change / length * parabolic, t["curvature"])
+    shortest = 0.01 * t["span"][:, None]
+    seen = change / np.maximum(length, shortest) * parabolic
+    t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, t["curvature"]))
     return parabolic.all(axis=1)
 
 
@@ -60,7 +61,7 @@ def curvature_after_refusal(t: Table, values: Array) -> None:
     """Set `curvature` from a refused trial nearby: a start at a minimum has no other source."""
     m = t["curvature"].shape[1]
     alpha, F = t["alpha"][:, None], t["V"][:, :m]
-    length = alpha * norm(t["d"])[:, None]
+    length = alpha * t["length"][:, None]
     change = values[:, :m] - F
     excess = np.minimum(change - alpha * t["rate"][:, :m], change)
     span = t["span"][:, None]
@@ -81,15 +82,16 @@ def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Arr
     holds the weights that give this residual.
     """
     m = rules.n_obj
-    sizes = np.ones_like(task["c"])
-    sizes[:, :m] = dot(t["mix"], t["local"][:, None, :])
-    level = dot(t["w"][:, :m], sizes[:, :m])
+    # The objectives as the user wrote them: whatever a descent mixes is no part of the question.
+    A = np.concatenate([t["J"][:, :m] / t["local"][:, :, None], task["A"][:, m:]], axis=1)
+    w = np.column_stack([t["weights"][:, :m] * t["local"], t["w"][:, m:]])
+    level = w[:, :m].sum(axis=1)
     c = np.minimum(task["c"], 0.0)
     c[:, :m] = 0.0
     task = task | {
-        "A": task["A"] / sizes[:, :, None],
+        "A": A,
         "c": c,
-        "w": t["w"] * sizes / level[:, None],
+        "w": w / level[:, None],
         "cap": np.full(len(c), 1e8),
         "size": np.ones(len(c)),
     }
@@ -108,7 +110,8 @@ def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Arr
     if doubtful.any():
         part = take(task, doubtful)
         put(found, doubtful, residual(part, Subproblem(m, "exact").scalar(part, part["size"])["w"]))
-    whole, w = found["norm"] / allowed, found["w"] * level[:, None] / sizes
+    whole, w = found["norm"] / allowed, found["w"] * level[:, None]
+    w[:, :m] /= t["local"]
     if "peak" not in t:
         return whole, np.zeros(len(c)), w
     share = max(0.01, tolerance(rules))

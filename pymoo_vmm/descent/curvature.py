@@ -7,7 +7,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, dot, put, take
 from pymoo_vmm.descent.direction import Inverse
-from pymoo_vmm.descent.metrics import Identity
+from pymoo_vmm.descent.metrics import DenseBFGS, Identity
 from pymoo_vmm.descent.settings import Settings
 
 PREFIX = "metric."
@@ -57,19 +57,28 @@ def update(t: Table, s: Array, y: Array, rules: Settings) -> None:
         put(t, good, _columns(rules.metric.update(take(_state(t), good), pair["s"], pair["y"])))
 
 
-def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> None:
-    """Update the metric with Powell's damping, so that B stays positive and steps can grow."""
+def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> Array:
+    """Update the metric with Powell's damping, so that B stays positive and steps can grow.
+
+    Return where the step showed far less curvature than the metric holds.
+    """
     Bs = t["v"] * -t["alpha"][:, None]
     if t["fixed"].any():
         Bs = np.where(t["fixed"], s / t["size"][:, None], Bs)
     sy, sBs = dot(s, y), dot(s, Bs)
+    weak = sy < _DAMPING * sBs
     if isinstance(rules.metric, Identity):
         # It learns nothing, so its size follows the line search.
         growth = np.where(sy < 0.5 * sBs, 2.0, 1.0)
         t["gain"] = t["gain"] * np.where(t["alpha"] < 1, t["alpha"], growth)
-        return
-    weak = sy < _DAMPING * sBs
+        return weak
+    if isinstance(rules.metric, DenseBFGS):
+        # BFGS corrects a small B quickly and a large one slowly, so all of B shrinks with it.
+        t["gain"] = t["gain"] * np.where(weak, 1.0, np.maximum(sBs / sy, 1.0))
     if weak.any():
-        share = np.where(weak, (1 - _DAMPING) * sBs / (sBs - sy), 1.0)[:, None]
+        # A step that the line search had to shorten gives no reason for a longer one.
+        least = np.where(t["n_refused"] > 0, 1.0, _DAMPING)
+        share = np.where(weak, (1 - least) * sBs / (sBs - sy), 1.0)[:, None]
         y = share * y + (1 - share) * Bs
     update(t, s, y * t["gain"][:, None], rules)
+    return weak

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, Table, combine, dot, put, take
-from pymoo_vmm.descent import criticality, curvature, line_search, model
+from pymoo_vmm.arrays import Array, Table, combine, dot, norm, put, take
+from pymoo_vmm.descent import criticality, curvature, line_search, model, steep
 from pymoo_vmm.descent.direction import Subproblem
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, MAX_ITER, STALLED, UNBOUNDED
@@ -47,6 +47,8 @@ class GuardedSteps:
             "curvature": np.zeros((count, m)),
             "rounding": np.full(count, 4 * rules.precision),
             "anchor": t["V"].copy(),
+            "anchor_weights": np.zeros(t["V"].shape),
+            "reach": np.full(count, np.inf),
             "credit": np.full(count, line_search.CREDIT),
             "w": w,
         }
@@ -54,10 +56,14 @@ class GuardedSteps:
             defaults[name] = np.full(count, np.inf)
         for name in ("penalty", "idle"):
             defaults[name] = np.zeros(count)
-        for name in ("elastic", "abyss"):
+        for name in ("elastic", "abyss", "blind"):
             defaults[name] = np.zeros(count, dtype=bool)
         t.update(defaults | t)
-        self._arrive(t, self._in_units(t, J), error)
+        t["J"] = self._in_units(t, J)
+        variation = t.pop("variation", t["extent"])
+        t["steep"] = steep.STEEP * np.where(variation > 0, variation, np.inf)
+        steep.soften(t, rules)
+        self._arrive(t, J, error)
         t["flat"] = criticality.is_flat(t, rules)
         inherited = t["gain"]
         t.update(self._scales(t))
@@ -84,6 +90,7 @@ class GuardedSteps:
         rules = self.rules
         criticality.curvature_after_refusal(t, values)
         t["abyss"] = t["abyss"] | (values[:, : rules.n_obj] == -np.inf).any(axis=1)
+        t["n_refused"] = t["n_refused"] + 1
         factor = line_search.shrinkage(t, values, rules)
         if "bend" in t:
             factor[self._bend(t, values)] = 1.0
@@ -99,6 +106,7 @@ class GuardedSteps:
         """Go to the trial point, update the metric, and take the next direction."""
         rules, X = self.rules, t["trial"]
         J = self._in_units(t, J)
+        steep.soften({"J": J, "X": X, "steep": t["steep"]}, rules)
         s = X - t["X"]
         s /= model.unit(t, rules)
         y = combine(t["weights"], J)
@@ -109,7 +117,10 @@ class GuardedSteps:
         if not moving.all():
             s *= moving
             y *= moving
-        curvature.damped_update(t, s, y, rules)
+        weak = curvature.damped_update(t, s, y, rules)
+        # Something refused a longer step, and this one saw nothing of it: the next goes to look.
+        t["blind"] = weak & ((t["n_refused"] > 0) | (t["blind"] & (t["alpha"] < 1)))
+        t["reach"] = np.where(t["alpha"] < 1, 4 * t["alpha"] * t["length"], np.inf)
         rough = ~smooth | (t["alpha"] < 1)
         crawling = t["alpha"] < 1e-4 * t["alpha_first"]
         t["abyss"] = t["abyss"] & (t["alpha"] < 1)
@@ -175,11 +186,15 @@ class GuardedSteps:
         t["forecast"] = np.minimum(forecast, 0.0)
         decrease = 0.5 * np.abs(dot(t["v"], t["d"])) + dot(np.abs(c), t["w"])
         t["theta"] = -np.where(t["elastic"], -forecast / task["cap"], decrease / t["level"])
+        t["sizes"] = np.ones(c.shape)
+        t["sizes"][:, :m] = dot(t["mix"], t["local"][:, None, :])
+        t["length"], t["n_refused"] = norm(t["d"]), np.zeros(len(c), dtype=int)
         t["alpha"] = np.ones(len(c))
         if rules.open_ended.any():
             radius = 10 * np.maximum(np.abs(t["X"] / t["unit"]).max(axis=1), 1.0)
             t["alpha"] = np.minimum(radius / np.abs(t["d"]).max(axis=1), 1.0)
-        t["alpha_first"] = t["alpha"].copy()
+        t["alpha_first"] = t["alpha"]
+        t["alpha"] = np.where(t["blind"], np.fmin(t["reach"] / t["length"], t["alpha"]), t["alpha"])
         return task
 
     def _direct(self, t: Table, effort: Array, crawling: Array | bool = False) -> None:
@@ -195,8 +210,9 @@ class GuardedSteps:
         if suspect.any():
             whole, each = np.full((2, len(small)), np.inf)
             w = t["w"].copy()
+            J, softened = steep.true_jacobian(t, rules)
             whole[suspect], each[suspect], w[suspect] = criticality.residuals(
-                take({name: t[name] for name in _JUDGED if name in t}, suspect),
+                take({name: t[name] for name in _JUDGED if name in t} | {"J": J}, suspect),
                 take(task, suspect),
                 rules,
             )
@@ -211,10 +227,15 @@ class GuardedSteps:
             retry |= stuck & ~critical & np.isinf(t["least_at_reset"])
             t["least_at_reset"] = np.where(retry, np.fmin(t["least"], 1e300), t["least_at_reset"])
             t["idle"] = np.where(retry, _PATIENCE / 2, t["idle"])
+            misled = softened & suspect & ~critical
+            if misled.any():
+                t["J"] = np.where(misled[:, None, None], J, t["J"])
+                t["steep"] = np.where(misled[:, None], np.inf, t["steep"])
+                retry |= misled
             self._redirect(t, retry)
             status[stuck & ~retry] = STALLED
             status[critical] = CONVERGED
-            t["weights"][critical] = model.raw_weights(t | {"w": w}, rules)[critical]
+            t["weights"][critical] = model.with_multipliers(t, w[:, : rules.n_obj], w, rules)[critical]
         status[~np.isfinite(t["theta"])] = STALLED
         status[(status != LIVE) & t["abyss"]] = UNBOUNDED
         if rules.open_ended.any():
@@ -255,4 +276,4 @@ class GuardedSteps:
         return mask & t["bend"].any(axis=1)
 
 
-_JUDGED = ("mix", "local", "w", "weights", "error", "peak")
+_JUDGED = ("local", "w", "weights", "error", "peak")

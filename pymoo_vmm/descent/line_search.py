@@ -8,6 +8,7 @@ from pymoo_vmm.descent.settings import Settings
 
 # Aggregated steps that a start may take without progress before its merit must fall each time.
 CREDIT = 6
+_LENIENT_STEPS = 300
 
 
 def accepts_as_printed(t: Table, values: Array, rules: Settings) -> Array:
@@ -34,8 +35,11 @@ def accepts(t: Table, values: Array, rules: Settings) -> Array:
         return np.where(common, each, lowered)
     # The aggregated test is a test on the Lagrangian, which full steps pass near a solution.
     aggregated = dot(t["w"], change - noise) <= 0.5 * share * np.minimum(dot(t["w"], t["slope"]), 0)
-    tolerable = rise <= np.maximum(-3 * t["alpha"] * t["forecast"], 0.01 * t["level"])
-    return lowered | (aggregated & tolerable & (t["credit"] > 0))
+    # No row may bend by more than its slope could explain.
+    length = t["alpha"] * t["length"]
+    tolerable = (c + change - np.maximum(c, 0) <= 0.5 * t["sizes"] * length[:, None]).all(axis=1)
+    tolerable |= rise <= -3 * t["alpha"] * t["forecast"]
+    return lowered | ((aggregated | t["blind"]) & tolerable & (t["credit"] > 0))
 
 
 def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
@@ -46,7 +50,9 @@ def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
     drop = -t["alpha"] * t["forecast"]
     best = np.nan_to_num(0.5 * drop / (rise + drop), nan=0.0)
     best = np.where(np.isfinite(values).all(axis=1) & (best > 0), best, rules.gamma)
-    return np.clip(best, min(0.1, rules.gamma), rules.gamma)
+    # A parabola that has been wrong several times is trusted less each time.
+    most = rules.gamma ** np.maximum(t["n_refused"], 1)
+    return np.clip(best, np.minimum(0.1, most), most)
 
 
 def renew_credit(t: Table, rules: Settings) -> None:
@@ -60,7 +66,12 @@ def renew_credit(t: Table, rules: Settings) -> None:
     common = (c[:, :m] == 0).all(axis=1)
     back[common, :m] = back[common, :m].min(axis=1, keepdims=True)
     better = model.merit(t, c + back, rules) > model.merit(t, c, rules)
+    # Early on, it is enough that the Lagrangians of both points prefer the new one.
+    lost = t["anchor"] - t["V"]
+    preferred = (dot(t["weights"], lost) > 0) & (dot(t["anchor_weights"], lost) > 0)
+    better |= preferred & (t["n_steps"] < _LENIENT_STEPS)
     halved = -t["theta"] < 0.5 * t["record"]
+    t["anchor_weights"] = np.where(better[:, None], t["weights"], t["anchor_weights"])
     t["anchor"] = np.where(better[:, None], t["V"], t["anchor"])
     t["record"] = np.where(halved, -t["theta"], t["record"])
     t["credit"] = np.where(better | halved, CREDIT, t["credit"] - 1)

@@ -53,7 +53,7 @@ class Diagonal:
 
 
 class DenseBFGS:
-    """The paper's update of B⁻¹. `rescale` also fits the overall size to the curvature seen."""
+    """The paper's update of B⁻¹. `rescale` first fits B₀ to the curvature seen."""
 
     def __init__(self, rescale: bool) -> None:
         self.rescale = rescale
@@ -68,9 +68,8 @@ class DenseBFGS:
         H = state["H"]
         Hy = dot(H, y[:, None, :])
         sy, yHy = dot(s, y), dot(y, Hy)
-        if self.rescale:
-            # BFGS corrects a small B quickly and a large one slowly, so later we only shrink B.
-            factor = np.where(state["new"], sy / yHy, np.maximum(sy / yHy, 1.0))
+        if self.rescale and state["new"].any():
+            factor = np.where(state["new"], sy / yHy, 1.0)
             H, Hy, yHy = H * factor[:, None, None], Hy * factor[:, None], yHy * factor
         u = (s * (0.5 + 0.5 * yHy / sy)[:, None] - Hy) / sy[:, None]
         updated = np.stack([s, u], axis=2) @ np.stack([u, s], axis=1)

@@ -46,9 +46,14 @@ def rows(t: Table, raw: Array, rules: Settings) -> Array:
 def raw_weights(t: Table, rules: Settings) -> Array:
     """Return the weights of F, G and H that make up the subproblem's Lagrangian."""
     m, w = rules.n_obj, t["w"]
-    objectives = combine(w[:, :m], t["mix"])
+    return with_multipliers(t, combine(w[:, :m], t["mix"]), w, rules)
+
+
+def with_multipliers(t: Table, objectives: Array, w: Array, rules: Settings) -> Array:
+    """Return the weights of F, followed by the multipliers of G and H that the rows' w imply."""
     if not rules.constrained:
         return objectives
+    m = rules.n_obj
     end = m + rules.n_ieq + rules.n_eq
     multipliers = w[:, m:end].copy()
     multipliers[:, rules.n_ieq :] -= w[:, end:]

@@ -80,7 +80,11 @@ def first_aims(F: Array, typical: Array, rng: np.random.Generator) -> Table:
         lean = np.nan_to_num(scaled @ weights, nan=np.inf)
         best = np.flatnonzero(free)[lean[free].argmin()]
         mix[best], free[best] = weights, False
-    return {"mix": mix / typical, "zone": np.full(count, np.inf)}
+    return {
+        "mix": mix / typical,
+        "zone": np.full(count, np.inf),
+        "variation": np.tile(typical, (count, 1)),
+    }
 
 
 def starts_for(plan: Table, archive: Archive) -> Table:
