@@ -36,14 +36,22 @@ class PrintedSteps:
 
     def move(self, t: Table, values: Array, J: Array, error: Array) -> None:
         """Go to the trial point, update the metric, and take the next direction."""
-        curvature.update(t, t["trial"] - t["X"], combine(t["w"], J - t["J"]), self.rules)
+        self._learn(t, t["trial"] - t["X"], J - t["J"])
         t.update(X=t["trial"], V=values, J=J)
         self._direct(t)
 
+    def _learn(self, t: Table, s: Array, Y: Array) -> None:
+        """Update the metric from a step s, and the change Y of the Jacobian along it."""
+        curvature.update(t, s, combine(t["w"], Y), self.rules)
+
+    def _solve(self, t: Table) -> Table:
+        """Return the weights w, the aggregated gradient v and the direction d."""
+        subproblem = Subproblem(self.rules.n_obj, self.rules.dual)
+        return subproblem.unbounded(t["J"], curvature.inverse(t, self.rules))
+
     def _direct(self, t: Table) -> None:
         rules = self.rules
-        subproblem = Subproblem(rules.n_obj, rules.dual)
-        t.update(subproblem.unbounded(t["J"], curvature.inverse(t, rules)))
+        t.update(self._solve(t))
         # Equation (E3.9); the algorithms print θ with the opposite sign.
         theta = 0.5 * dot(t["d"], t.pop("v"))
         t.update(theta=-np.abs(theta), weights=t["w"], alpha=np.ones(len(theta)))
