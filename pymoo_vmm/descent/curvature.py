@@ -60,7 +60,7 @@ def update(t: Table, s: Array, y: Array, rules: Settings) -> None:
 def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> Array:
     """Update the metric with Powell's damping, so that B stays positive and steps can grow.
 
-    Return where the step showed far less curvature than the metric holds.
+    Return the curvature along the step as a multiple of the metric's.
     """
     Bs = t["v"] * -t["alpha"][:, None]
     if t["fixed"].any():
@@ -71,14 +71,16 @@ def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> Array:
         # It learns nothing, so its size follows the line search.
         growth = np.where(sy < 0.5 * sBs, 2.0, 1.0)
         t["gain"] = t["gain"] * np.where(t["alpha"] < 1, t["alpha"], growth)
-        return weak
+        return sy / sBs
     if isinstance(rules.metric, DenseBFGS):
-        # BFGS corrects a small B quickly and a large one slowly, so all of B shrinks with it.
-        t["gain"] = t["gain"] * np.where(weak, 1.0, np.maximum(sBs / sy, 1.0))
+        # BFGS corrects a large B slowly, so all of it shrinks until each direction had its turn.
+        young = ~weak & (t["n_steps"] <= s.shape[1])
+        t["gain"] = t["gain"] * np.where(young, np.maximum(sBs / sy, 1.0), 1.0)
     if weak.any():
         # A step that the line search had to shorten gives no reason for a longer one.
-        least = np.where(t["n_refused"] > 0, 1.0, _DAMPING)
+        least = np.where(t["alpha"] < 1, 1.0, _DAMPING)
         share = np.where(weak, (1 - least) * sBs / (sBs - sy), 1.0)[:, None]
         y = share * y + (1 - share) * Bs
+        y *= np.where(weak & (t["n_refused"] > 0), t["length"] / t["reach"], 1.0)[:, None]
     update(t, s, y * t["gain"][:, None], rules)
-    return weak
+    return sy / sBs

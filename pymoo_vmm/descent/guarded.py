@@ -10,6 +10,8 @@ from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, MAX_ITER, STAL
 
 # Idle steps that end an attempt; a step that looks like a kink or noise counts as several.
 _PATIENCE, _ROUGH = 24, 6
+# A start that has met a kink stays wary for so many steps, and may give up below this |θ|.
+_WARY_STEPS, _NEAR_KINK = 5, 3e-5
 # The metric starts afresh when the gradients have outgrown it by this factor.
 _OUTGROWN = 1e3
 # A start this many units from the origin has run away.
@@ -54,9 +56,9 @@ class GuardedSteps:
         }
         for name in ("record", "least", "least_at_reset"):
             defaults[name] = np.full(count, np.inf)
-        for name in ("penalty", "idle"):
+        for name in ("penalty", "idle", "blind", "n_null", "kinks"):
             defaults[name] = np.zeros(count)
-        for name in ("elastic", "abyss", "blind"):
+        for name in ("elastic", "abyss"):
             defaults[name] = np.zeros(count, dtype=bool)
         t.update(defaults | t)
         t["J"] = self._in_units(t, J)
@@ -75,15 +77,16 @@ class GuardedSteps:
         """Return the points to evaluate next."""
         alpha = t["alpha"][:, None]
         X = t["d"] * alpha
-        if "bend" in t:
+        if t["bend"].size:
             X += t["bend"] * alpha**2
         X *= model.unit(t, self.rules)
         X += t["X"]
         return np.clip(X, self.rules.lower, self.rules.upper, out=X)
 
     def accepts(self, t: Table, values: Array) -> Array:
-        """Return which trial points pass the line search."""
-        return line_search.accepts(t, values, self.rules)
+        """Return which trial points pass the line search, or have something to teach."""
+        rules = self.rules
+        return line_search.accepts(t, values, rules) | line_search.instructs(t, values, rules)
 
     def refuse(self, t: Table, values: Array) -> None:
         """Shrink the step, and give up on the direction when nothing is left of it."""
@@ -91,9 +94,9 @@ class GuardedSteps:
         criticality.curvature_after_refusal(t, values)
         t["abyss"] = t["abyss"] | (values[:, : rules.n_obj] == -np.inf).any(axis=1)
         t["n_refused"] = t["n_refused"] + 1
+        t["reach"] = t["alpha"] * t["length"]
         factor = line_search.shrinkage(t, values, rules)
-        if "bend" in t:
-            factor[self._bend(t, values)] = 1.0
+        factor[self._bend(t, values)] = 1.0
         t["alpha"] = t["alpha"] * factor
         lost = ~(t["alpha"] * np.abs(t["d"]).max(axis=1) > 1e-15) | (t["alpha"] < 1e-12)
         if lost.any():
@@ -103,8 +106,14 @@ class GuardedSteps:
             put(t, lost, part)
 
     def move(self, t: Table, values: Array, J: Array, error: Array) -> None:
-        """Go to the trial point, update the metric, and take the next direction."""
+        """Go to the trial point, update the metric, and take the next direction.
+
+        A null step, as in bundle methods, learns from a refused point and stays where it is.
+        """
         rules, X = self.rules, t["trial"]
+        null = t["blind"] > 0
+        if null.any():
+            null &= ~line_search.accepts(t, values, rules)
         J = self._in_units(t, J)
         steep.soften({"J": J, "X": X, "steep": t["steep"]}, rules)
         s = X - t["X"]
@@ -117,13 +126,23 @@ class GuardedSteps:
         if not moving.all():
             s *= moving
             y *= moving
-        weak = curvature.damped_update(t, s, y, rules)
-        # Something refused a longer step, and this one saw nothing of it: the next goes to look.
-        t["blind"] = weak & ((t["n_refused"] > 0) | (t["blind"] & (t["alpha"] < 1)))
-        t["reach"] = np.where(t["alpha"] < 1, 4 * t["alpha"] * t["length"], np.inf)
-        rough = ~smooth | (t["alpha"] < 1)
+        seen = curvature.damped_update(t, s, y, rules)
+        # Something refused a longer step, and this one saw nothing of it.
+        blind = (t["n_refused"] > 0) & (seen * t["reach"] < 0.5 * t["length"])
+        t["blind"] = np.where(blind | (null & ~smooth), _WARY_STEPS, t["blind"] - 1)
+        t["n_null"] = np.where(seen > 1, t["n_null"] + 1, np.inf)
+        t["n_null"][~null] = 0
+        t["kinks"] = t["kinks"] + (null & ~smooth & (-t["theta"] < 10 * _NEAR_KINK))
+        rough = ~smooth | (t["alpha"] < 1) | null
         crawling = t["alpha"] < 1e-4 * t["alpha_first"]
         t["abyss"] = t["abyss"] & (t["alpha"] < 1)
+        if null.any():
+            X, values, error = (
+                np.where(null[:, None], t[name], new)
+                for name, new in (("X", X), ("V", values), ("error", error))
+            )
+            J[null] = t["J"][null]
+            t["n_steps"], t["credit"] = t["n_steps"] - null, t["credit"] + null
         t.update(X=X, V=values)
         self._arrive(t, J, error)
         self._reset(t, self._level(t) > _OUTGROWN * t["level_at_reset"])
@@ -131,7 +150,7 @@ class GuardedSteps:
         line_search.renew_credit(t, rules)
 
     def _in_units(self, t: Table, J: Array) -> Array:
-        J *= model.unit(t, self.rules)
+        J *= model.unit(t, self.rules)[..., None, :]
         J[:, :, self.rules.lower == self.rules.upper] = 0.0
         return J
 
@@ -164,12 +183,15 @@ class GuardedSteps:
             fresh["level_at_reset"] = np.maximum(fresh["level"], self._level(part | fresh))
             put(t, mask, fresh | {"penalty": np.zeros(len(part["X"]))})
 
+    def _direction(self, t: Table, task: Table) -> Table:
+        return self.subproblem.solve(task, curvature.inverse(t, self.rules))
+
     def _solve(self, t: Table) -> Table:
         """Set the direction and what the line search needs, and return the subproblem."""
         rules, m = self.rules, self.rules.n_obj
         c = t["c"] = model.offsets(t, rules)
         task = model.task(t, rules)
-        t.update(self.subproblem.solve(task, curvature.inverse(t, rules)))
+        t.update(self._direction(t, task))
         t["weights"] = model.raw_weights(t, rules)
         t["rate"] = dot(t["J"], t["d"][:, None, :])
         t["slope"] = model.rows(t, t["rate"], rules)
@@ -179,8 +201,7 @@ class GuardedSteps:
             wanted = np.where(t["elastic"], total, 2 * total)
             t["penalty"] = np.maximum(wanted, np.sqrt(wanted * t["penalty"]))
             t["penalty"] += 0.01 * t["level"]
-            if rules.line_search == "armijo":
-                t["bend"] = np.zeros(t["d"].shape)
+        t["bend"] = np.zeros((len(c), 0))
         t["level"] = self._level(t)
         forecast = model.merit(t, c + t["slope"], rules) - model.merit(t, c, rules)
         t["forecast"] = np.minimum(forecast, 0.0)
@@ -194,7 +215,6 @@ class GuardedSteps:
             radius = 10 * np.maximum(np.abs(t["X"] / t["unit"]).max(axis=1), 1.0)
             t["alpha"] = np.minimum(radius / np.abs(t["d"]).max(axis=1), 1.0)
         t["alpha_first"] = t["alpha"]
-        t["alpha"] = np.where(t["blind"], np.fmin(t["reach"] / t["length"], t["alpha"]), t["alpha"])
         return task
 
     def _direct(self, t: Table, effort: Array, crawling: Array | bool = False) -> None:
@@ -206,7 +226,8 @@ class GuardedSteps:
         small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
         feasible = rules.violation(t["V"]) == 0 if rules.constrained else np.True_
         status = np.where(t["n_steps"] >= rules.max_iter, MAX_ITER, LIVE)
-        suspect = small | crawling | (effort >= _PATIENCE)
+        kinked = (t["kinks"] >= 3) & (-t["theta"] < _NEAR_KINK)
+        suspect = small | crawling | kinked | (effort >= _PATIENCE)
         if suspect.any():
             whole, each = np.full((2, len(small)), np.inf)
             w = t["w"].copy()
@@ -220,11 +241,12 @@ class GuardedSteps:
             closer = (residual < 0.7 * t["least"]) & (effort < _PATIENCE)
             t["least"] = np.where(closer, residual, t["least"])
             t["idle"] = np.where(closer, 0.0, t["idle"] + suspect * effort)
-            stuck = (t["idle"] >= _PATIENCE) | (suspect & ~t["d"].any(axis=1))
+            stuck = (t["idle"] >= _PATIENCE) | (suspect & ~t["d"].any(axis=1)) | kinked
             critical = small & feasible & (whole < 1) & ((each < 1) | stuck)
             # A collapsed metric deserves a fresh one, for as long as that helps.
             retry = stuck & ~critical & (t["least"] < 0.1 * t["least_at_reset"])
             retry |= stuck & ~critical & np.isinf(t["least_at_reset"])
+            retry &= ~kinked
             t["least_at_reset"] = np.where(retry, np.fmin(t["least"], 1e300), t["least_at_reset"])
             t["idle"] = np.where(retry, _PATIENCE / 2, t["idle"])
             misled = softened & suspect & ~critical
@@ -235,7 +257,9 @@ class GuardedSteps:
             self._redirect(t, retry)
             status[stuck & ~retry] = STALLED
             status[critical] = CONVERGED
-            t["weights"][critical] = model.with_multipliers(t, w[:, : rules.n_obj], w, rules)[critical]
+            t["weights"][critical] = model.with_multipliers(t, w[:, : rules.n_obj], w, rules)[
+                critical
+            ]
         status[~np.isfinite(t["theta"])] = STALLED
         status[(status != LIVE) & t["abyss"]] = UNBOUNDED
         if rules.open_ended.any():
@@ -254,26 +278,30 @@ class GuardedSteps:
             put(t, mask, part)
 
     def _bend(self, t: Table, values: Array) -> Array:
-        """Curve steps that left the feasible set back into it, once; return which were curved.
+        """Curve steps along the boundary or level set that they crossed; return which were curved.
 
-        Classical Armijo keeps a feasible start feasible, which no straight step along a curved
-        boundary is.
+        This is Fletcher's second-order correction, without which a monotone search crawls.
         """
         rules, m = self.rules, self.rules.n_obj
-        mask = (rules.violation(values) > 0) & np.isfinite(values).all(axis=1)
-        mask &= (rules.violation(t["V"]) == 0) & ~t["bend"].any(axis=1)
-        if mask.any():
-            part = take(t, mask)
-            alpha = part["alpha"][:, None]
-            change = model.rows(part, values[mask] - part["V"], rules)
-            excess = (change - alpha * part["slope"]) / alpha**2
-            excess[:, :m] = 0.0
-            G = slice(m, m + rules.n_ieq)
-            excess[:, G] = 1.5 * np.maximum(excess[:, G], 0.0) + 1e-13
-            task = model.task(part, rules) | {"c": part["c"] + excess}
-            bend = self.subproblem.solve(task, curvature.inverse(part, rules))["d"] - part["d"]
-            t["bend"][mask] = np.nan_to_num(bend)
-        return mask & t["bend"].any(axis=1)
+        mask = line_search.wants_arc(t, values, rules) & ~t["bend"].any(axis=1)
+        if not mask.any():
+            return mask
+        part = take(t, mask)
+        alpha = part["alpha"][:, None]
+        change = model.rows(part, values[mask] - part["V"], rules)
+        excess = (change - alpha * part["slope"]) / alpha**2
+        # What all objectives share is the metric's business.
+        excess[:, :m] -= dot(part["w"][:, :m], excess[:, :m])[:, None]
+        G = slice(m, m + rules.n_ieq)
+        excess[:, G] = 1.5 * np.maximum(excess[:, G], 0.0) + 1e-13
+        c = part["c"] + excess
+        c[:, :m] -= c[:, :m].max(axis=1, keepdims=True)
+        bend = self._direction(part, model.task(part, rules) | {"c": c})["d"] - part["d"]
+        useful = part["alpha"] * norm(bend) <= part["length"]
+        mask[mask] = useful
+        if useful.any():
+            put(t, mask, {"bend": bend[useful]})
+        return mask
 
 
 _JUDGED = ("local", "w", "weights", "error", "peak")

@@ -9,6 +9,7 @@ from pymoo_vmm.descent.settings import Settings
 # Aggregated steps that a start may take without progress before its merit must fall each time.
 CREDIT = 6
 _LENIENT_STEPS = 300
+_NULL_STEPS = 3
 
 
 def accepts_as_printed(t: Table, values: Array, rules: Settings) -> Array:
@@ -33,13 +34,39 @@ def accepts(t: Table, values: Array, rules: Settings) -> Array:
         each &= (change[:, :m] <= 0).all(axis=1) & (rules.violation(values) == 0)
         common = (c[:, :m] == 0).all(axis=1) & (rules.violation(t["V"]) == 0)
         return np.where(common, each, lowered)
-    # The aggregated test is a test on the Lagrangian, which full steps pass near a solution.
-    aggregated = dot(t["w"], change - noise) <= 0.5 * share * np.minimum(dot(t["w"], t["slope"]), 0)
+    aggregated = _lowers_lagrangian(t, change - noise, rules)
     # No row may bend by more than its slope could explain.
-    length = t["alpha"] * t["length"]
-    tolerable = (c + change - np.maximum(c, 0) <= 0.5 * t["sizes"] * length[:, None]).all(axis=1)
-    tolerable |= rise <= -3 * t["alpha"] * t["forecast"]
-    return lowered | ((aggregated | t["blind"]) & tolerable & (t["credit"] > 0))
+    tolerable = (_excess(t, change) <= 0.5) | (rise <= -3 * t["alpha"] * t["forecast"])
+    return lowered | (aggregated & tolerable & (t["credit"] > 0))
+
+
+def _lowers_lagrangian(t: Table, change: Array, rules: Settings) -> Array:
+    """Apply the aggregated test, which full steps pass near a solution."""
+    forecast = np.minimum(dot(t["w"], t["slope"]), 0.0)
+    return dot(t["w"], change) <= 0.5 * rules.sigma * t["alpha"] * forecast
+
+
+def wants_arc(t: Table, values: Array, rules: Settings) -> Array:
+    """Return which refused steps of a monotone search had the right length, but went straight."""
+    mask = (t["credit"] <= 0) | (rules.line_search == "armijo")
+    if mask.any():
+        mask &= np.isfinite(values).all(axis=1)
+        mask &= _lowers_lagrangian(t, model.rows(t, values - t["V"], rules), rules)
+    return mask
+
+
+def _excess(t: Table, change: Array) -> Array:
+    """Return the worst rise of a row, as a multiple of its slope times the step."""
+    rise = np.minimum(t["c"], 0.0) + change
+    return (rise / t["sizes"]).max(axis=1) / (t["alpha"] * t["length"])
+
+
+def instructs(t: Table, values: Array, rules: Settings) -> Array:
+    """Return which trial points deserve a Jacobian even if refused: those just across a kink."""
+    mask = (t["blind"] > 0) & (t["n_null"] < _NULL_STEPS)
+    if mask.any():
+        mask &= _excess(t, model.rows(t, values - t["V"], rules)) <= 3
+    return mask
 
 
 def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
@@ -71,7 +98,9 @@ def renew_credit(t: Table, rules: Settings) -> None:
     preferred = (dot(t["weights"], lost) > 0) & (dot(t["anchor_weights"], lost) > 0)
     better |= preferred & (t["n_steps"] < _LENIENT_STEPS)
     halved = -t["theta"] < 0.5 * t["record"]
-    t["anchor_weights"] = np.where(better[:, None], t["weights"], t["anchor_weights"])
-    t["anchor"] = np.where(better[:, None], t["V"], t["anchor"])
+    # A start that has left for another part of the front can never beat its old anchor.
+    moved = better | ((t["credit"] <= 1) & (t["n_steps"] < _LENIENT_STEPS // 5))
+    t["anchor_weights"] = np.where(moved[:, None], t["weights"], t["anchor_weights"])
+    t["anchor"] = np.where(moved[:, None], t["V"], t["anchor"])
     t["record"] = np.where(halved, -t["theta"], t["record"])
     t["credit"] = np.where(better | halved, CREDIT, t["credit"] - 1)

@@ -50,6 +50,14 @@ def weighted_sums(parent: Array, other: Array, share: Array, weights: Array) -> 
     return orders(parent, other[:, None], share[:, None], np.zeros(weights.shape), mix, np.inf, END)
 
 
+def onward(parent: Array, archive: Archive) -> Table:
+    """Return orders that finish descents which were cut short."""
+    mix = augmented(archive.rules.n_obj, SHARE)
+    return orders(
+        parent, parent[:, None], np.zeros((len(parent), 1)), archive.P[parent], mix, np.inf
+    )
+
+
 def merged(tables: list[Table]) -> Table | None:
     """Return all orders in one table, or None if there are none."""
     tables = [table for table in tables if len(table["parent"])]

@@ -53,6 +53,11 @@ class Archive:
         self.table = join([self.table, admissible(points, self.rules)])
         self.prune()
 
+    def drop_unfinished(self) -> None:
+        """Drop the points that were cut short, unless there are no others."""
+        self.table = take(self.table, self.finished)
+        self._normalise()
+
     def prune(self) -> None:
         """Drop dominated points, then weakly optimal ones, which would stretch the ranges."""
         rules, table = self.rules, self.table

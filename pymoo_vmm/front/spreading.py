@@ -9,7 +9,7 @@ from pymoo_vmm.arrays import Array, Table, dot, join, take
 from pymoo_vmm.descent import model
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent, without_plateaus
-from pymoo_vmm.descent.status import UNBOUNDED
+from pymoo_vmm.descent.status import LIVE, UNBOUNDED
 from pymoo_vmm.front import aims
 from pymoo_vmm.front.archive import Archive, across, admissible
 from pymoo_vmm.front.curve import Curve
@@ -20,6 +20,8 @@ from pymoo_vmm.front.surface import Surface
 _MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
 # Exploring a surface ends when fewer than this share of a wave's points open new ground.
 _NOVEL = 0.05
+# After so many rounds, an exploring descent is content with this |θ|.
+_SLOW, _NEARLY_THERE = 12, 1e-4
 
 
 class Spreading:
@@ -91,18 +93,27 @@ class Spreading:
         return np.array([np.median(column) if len(column) else 1.0 for column in seen])
 
     def _drop_stragglers(self) -> None:
-        """Stop the last few descents of a wave if they take far longer than the rest."""
+        """Stop exploring descents that are slow and nearly there, or far slower than the rest.
+
+        Their points guide the next wave, but are not reported.
+        """
         descent = self.descent
+        if descent.done or not self.exploring or self.rules.n_obj == 1:
+            return
         if descent.n_live <= 0.15 * self.wave_size:
-            generous = self.wave is not None and not self.exploring
-            allowed = 3 * descent.n_rounds + 20 if generous else 1.5 * descent.n_rounds + 3
-            self.patience = min(self.patience, allowed)
-        if descent.n_rounds >= self.patience and not descent.done:
-            starts = descent.live("start")["start"]
-            if self.wave is not None:
-                # Nothing else would take an end of the front any further.
-                starts = starts[self.wave["kind"][starts - self.wave["start"][0]] != aims.END]
-            descent.stop(starts)
+            self.patience = min(self.patience, 1.5 * descent.n_rounds + 3)
+        if descent.n_rounds < min(self.patience, _SLOW):
+            return
+        live = descent.live("start", "theta", "V")
+        leaving = (-live["theta"] < _NEARLY_THERE) & self.rules.usable(live["V"])
+        if descent.n_rounds >= self.patience:
+            # Until something feasible is known, any descent may be the only one to find it.
+            known = self.archive is not None or self.rules.usable(descent.outcome()["V"]).any()
+            leaving |= known
+        if self.wave is not None:
+            # Nothing else would take an end of the front any further.
+            leaving &= self.wave["kind"][live["start"] - self.wave["start"][0]] != aims.END
+        descent.stop(live["start"][leaving])
 
     def _absorb(self) -> None:
         """Put a finished wave into the archive, and mark the targets that it missed."""
@@ -128,6 +139,8 @@ class Spreading:
         offset = across((points["V"][:, : rules.n_obj] - wave["target"]) / archive.extent)
         arrived = np.ptp(offset, axis=1) <= 2 * wave["zone"]
         archive.add(points)
+        if not self.exploring:
+            archive.drop_unfinished()
         kept = np.isin(points["start"], archive.table["start"])
         missed = ~ends & ~(arrived & kept)
         self.marks = join([self.marks, {name: wave[name][missed] for name in self.marks}])
@@ -147,6 +160,9 @@ class Spreading:
         if plan is None:
             self.exploring = False
             chosen, plan = self._place(archive)
+            unfinished = np.unique(chosen[archive.table["status"][chosen] == LIVE])
+            if plan is None and not self.n_placing:
+                plan = aims.merged([aims.onward(unfinished, archive)])
             self.n_placing += 1
             if plan is None or self.n_placing > _MOST_PLACING_WAVES:
                 self.result = {name: archive.table[name][chosen] for name in REPORT}
