@@ -297,7 +297,7 @@ class GuardedSteps:
         c = part["c"] + excess
         c[:, :m] -= c[:, :m].max(axis=1, keepdims=True)
         bend = self._direction(part, model.task(part, rules) | {"c": c})["d"] - part["d"]
-        useful = part["alpha"] * norm(bend) <= part["length"]
+        useful = bend.any(axis=1) & (part["alpha"] * norm(bend) <= part["length"])
         mask[mask] = useful
         if useful.any():
             put(t, mask, {"bend": bend[useful]})

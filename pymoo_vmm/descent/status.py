@@ -25,7 +25,7 @@ class Status(StrEnum):
 CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, UNBOUNDED, LIVE = range(7)
 
 REMEDIES = {
-    Status.max_iter: "reached max_iter (raise it, or use metric='bfgs')",
+    Status.max_iter: "reached max_iter (raise it, or raise eps)",
     Status.stalled: "found no step that helps (the problem is kinked, noisy or flat there, "
     "or its gradient is wrong: run check_gradients, or use HybridMOEAD)",
     Status.non_finite: "had NaN or inf in their values or Jacobian (narrow the bounds, or give x0)",
