@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, combine, dot, norm, put, take
-from pymoo_vmm.descent import criticality, curvature, line_search, model, steep
+from pymoo_vmm.descent import criticality, curvature, elastic, line_search, model, steep
 from pymoo_vmm.descent.direction import Subproblem
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, MAX_ITER, STALLED, UNBOUNDED
@@ -50,15 +50,16 @@ class GuardedSteps:
             "rounding": np.full(count, 4 * rules.precision),
             "anchor": t["V"].copy(),
             "anchor_weights": np.zeros(t["V"].shape),
+            "price": np.full(count, elastic.FIRST_PRICE),
             "reach": np.full(count, np.inf),
             "credit": np.full(count, line_search.CREDIT),
             "w": w,
         }
         for name in ("record", "least", "least_at_reset"):
             defaults[name] = np.full(count, np.inf)
-        for name in ("penalty", "idle", "blind", "n_null", "kinks"):
+        for name in ("penalty", "idle", "blind", "n_null", "kinks", "despair"):
             defaults[name] = np.zeros(count)
-        for name in ("elastic", "abyss"):
+        for name in ("elastic", "abyss", "walled"):
             defaults[name] = np.zeros(count, dtype=bool)
         t.update(defaults | t)
         t["J"] = self._in_units(t, J)
@@ -95,6 +96,9 @@ class GuardedSteps:
         t["abyss"] = t["abyss"] | (values[:, : rules.n_obj] == -np.inf).any(axis=1)
         t["n_refused"] = t["n_refused"] + 1
         t["reach"] = t["alpha"] * t["length"]
+        t["walled"] = ~line_search.lowers_lagrangian(
+            t, model.rows(t, values - t["V"], rules), rules
+        )
         factor = line_search.shrinkage(t, values, rules)
         factor[self._bend(t, values)] = 1.0
         t["alpha"] = t["alpha"] * factor
@@ -128,7 +132,7 @@ class GuardedSteps:
             y *= moving
         seen = curvature.damped_update(t, s, y, rules)
         # Something refused a longer step, and this one saw nothing of it.
-        blind = (t["n_refused"] > 0) & (seen * t["reach"] < 0.5 * t["length"])
+        blind = (t["n_refused"] > 0) & t["walled"] & (seen * t["reach"] < 0.5 * t["length"])
         t["blind"] = np.where(blind | (null & ~smooth), _WARY_STEPS, t["blind"] - 1)
         t["n_null"] = np.where(seen > 1, t["n_null"] + 1, np.inf)
         t["n_null"][~null] = 0
@@ -146,6 +150,8 @@ class GuardedSteps:
         t.update(X=X, V=values)
         self._arrive(t, J, error)
         self._reset(t, self._level(t) > _OUTGROWN * t["level_at_reset"])
+        if rules.line_search == "armijo":
+            self._rebalance(t)
         self._direct(t, np.where(rough, _ROUGH, 1.0), crawling)
         line_search.renew_credit(t, rules)
 
@@ -160,7 +166,10 @@ class GuardedSteps:
         criticality.measure_slopes(t, (t["X"] > rules.lower) & (t["X"] < rules.upper), rules)
         criticality.track_peaks(t, rules)
         if rules.constrained:
-            t["per_constraint"] = model.constraint_scales(t, rules)
+            scales = model.constraint_scales(t, rules)
+            # A penalty function can only be minimised while it stays the same function.
+            kept = t.get("per_constraint", scales)
+            t["per_constraint"] = np.where(t["elastic"][:, None], kept, scales)
 
     def _level(self, t: Table) -> Array:
         """Return the local slope of the Lagrangian's objective part, before any cancellation."""
@@ -175,6 +184,19 @@ class GuardedSteps:
         return {"mix": mix, "gain": gain, "size": gain.copy()} | {
             name: level.copy() for name in ("level", "level_at_reset")
         }
+
+    def _rebalance(self, t: Table) -> None:
+        """Give all objectives the same slope again, and leave the Lagrangian as it is.
+
+        Otherwise a monotone search holds the steepest one to its level set.
+        """
+        m, local = self.rules.n_obj, t["local"]
+        sizes = dot(t["mix"], local[:, None, :])
+        mask = t["self_scaled"] & (sizes.max(axis=1) > 4 * sizes.min(axis=1))
+        if mask.any():
+            level = self._level(t)[:, None]
+            w = np.column_stack([t["w"][:, :m] * sizes / level, t["w"][:, m:]])
+            put(t, mask, take({"mix": np.eye(m) * (level / local)[:, None, :], "w": w}, mask))
 
     def _reset(self, t: Table, mask: Array) -> None:
         if mask.any():
@@ -196,11 +218,7 @@ class GuardedSteps:
         t["rate"] = dot(t["J"], t["d"][:, None, :])
         t["slope"] = model.rows(t, t["rate"], rules)
         if rules.constrained:
-            total = t["w"][:, m:].sum(axis=1)
-            t["elastic"] = total >= 0.999 * task["cap"]
-            wanted = np.where(t["elastic"], total, 2 * total)
-            t["penalty"] = np.maximum(wanted, np.sqrt(wanted * t["penalty"]))
-            t["penalty"] += 0.01 * t["level"]
+            elastic.set_penalty(t, task["cap"], m)
         t["bend"] = np.zeros((len(c), 0))
         t["level"] = self._level(t)
         forecast = model.merit(t, c + t["slope"], rules) - model.merit(t, c, rules)
@@ -220,13 +238,18 @@ class GuardedSteps:
     def _direct(self, t: Table, effort: Array, crawling: Array | bool = False) -> None:
         """Take a direction and decide who stops. `effort` is what the last step costs if idle."""
         rules = self.rules
-        was_elastic = t["elastic"]
+        restoring = t["elastic"] & (t["price"] > elastic.FIRST_PRICE)
         task = self._solve(t)
-        self._redirect(t, (was_elastic & ~t["elastic"]) | ~np.isfinite(t["theta"]))
+        self._redirect(t, (restoring & ~t["elastic"]) | ~np.isfinite(t["theta"]))
+        self._steer(t)
         small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
         feasible = rules.violation(t["V"]) == 0 if rules.constrained else np.True_
         status = np.where(t["n_steps"] >= rules.max_iter, MAX_ITER, LIVE)
         kinked = (t["kinks"] >= 3) & (-t["theta"] < _NEAR_KINK)
+        if rules.constrained:
+            hopeless = elastic.is_hopeless(t, rules.n_obj)
+            t["despair"] = (t["despair"] + hopeless) * t["elastic"]
+            kinked |= hopeless & (t["despair"] >= 8)
         suspect = small | crawling | kinked | (effort >= _PATIENCE)
         if suspect.any():
             whole, each = np.full((2, len(small)), np.inf)
@@ -274,6 +297,15 @@ class GuardedSteps:
             part["w"] = np.zeros_like(part["w"])
             part["w"][:, : self.rules.n_obj] = 1 / self.rules.n_obj
             self._reset(part, np.ones(mask.sum(), dtype=bool))
+            part["price"] = np.full(mask.sum(), elastic.FIRST_PRICE)
+            self._solve(part)
+            self._steer(part)
+            put(t, mask, part)
+
+    def _steer(self, t: Table) -> None:
+        """Take the direction again at higher prices, until it makes for the feasible set."""
+        while t["elastic"].any() and (mask := elastic.raise_price(t, self.rules.n_obj)).any():
+            part = take(t, mask)
             self._solve(part)
             put(t, mask, part)
 

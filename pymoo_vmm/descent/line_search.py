@@ -34,13 +34,13 @@ def accepts(t: Table, values: Array, rules: Settings) -> Array:
         each &= (change[:, :m] <= 0).all(axis=1) & (rules.violation(values) == 0)
         common = (c[:, :m] == 0).all(axis=1) & (rules.violation(t["V"]) == 0)
         return np.where(common, each, lowered)
-    aggregated = _lowers_lagrangian(t, change - noise, rules)
+    aggregated = lowers_lagrangian(t, change - noise, rules)
     # No row may bend by more than its slope could explain.
     tolerable = (_excess(t, change) <= 0.5) | (rise <= -3 * t["alpha"] * t["forecast"])
     return lowered | (aggregated & tolerable & (t["credit"] > 0))
 
 
-def _lowers_lagrangian(t: Table, change: Array, rules: Settings) -> Array:
+def lowers_lagrangian(t: Table, change: Array, rules: Settings) -> Array:
     """Apply the aggregated test, which full steps pass near a solution."""
     forecast = np.minimum(dot(t["w"], t["slope"]), 0.0)
     return dot(t["w"], change) <= 0.5 * rules.sigma * t["alpha"] * forecast
@@ -48,11 +48,8 @@ def _lowers_lagrangian(t: Table, change: Array, rules: Settings) -> Array:
 
 def wants_arc(t: Table, values: Array, rules: Settings) -> Array:
     """Return which refused steps of a monotone search had the right length, but went straight."""
-    mask = (t["credit"] <= 0) | (rules.line_search == "armijo")
-    if mask.any():
-        mask &= np.isfinite(values).all(axis=1)
-        mask &= _lowers_lagrangian(t, model.rows(t, values - t["V"], rules), rules)
-    return mask
+    monotone = (t["credit"] <= 0) | (rules.line_search == "armijo")
+    return monotone & ~t["walled"] & np.isfinite(values).all(axis=1)
 
 
 def _excess(t: Table, change: Array) -> Array:
@@ -65,7 +62,8 @@ def instructs(t: Table, values: Array, rules: Settings) -> Array:
     """Return which trial points deserve a Jacobian even if refused: those just across a kink."""
     mask = (t["blind"] > 0) & (t["n_null"] < _NULL_STEPS)
     if mask.any():
-        mask &= _excess(t, model.rows(t, values - t["V"], rules)) <= 3
+        change = model.rows(t, values - t["V"], rules)
+        mask &= (_excess(t, change) <= 3) & ~lowers_lagrangian(t, change, rules)
     return mask
 
 

@@ -13,8 +13,6 @@ from pymoo_vmm.descent.settings import Settings
 
 # Steps aim this far inside an inequality, so that rounding cannot leave G above zero.
 _MARGIN = 1e-8
-# Multipliers may reach this multiple of the objectives' slope before constraints turn elastic.
-_CAP = 1e5
 
 
 def unit(t: Table, rules: Settings) -> Array:
@@ -94,16 +92,11 @@ def task(t: Table, rules: Settings) -> Table:
         "A": rows(t, t["J"], rules),
         "c": t["c"],
         "w": t["w"],
-        "cap": cap(t),
+        "cap": t["price"] * t["level"],
         "size": t["size"],
         "low": (rules.lower - t["X"]) * per_unit,
         "high": (rules.upper - t["X"]) * per_unit,
     }
-
-
-def cap(t: Table) -> Array:
-    """Return the limit on the sum of the constraints' multipliers."""
-    return _CAP * t["level"]
 
 
 def merit(t: Table, values: Array, rules: Settings) -> Array:
