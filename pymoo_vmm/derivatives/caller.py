@@ -19,6 +19,9 @@ class Caller:
     """The only way to the problem. `alone` makes it evaluate one point a call."""
 
     def __init__(self, problem: Any) -> None:
+        # Once it has freed a block this large, glibc stops returning smaller ones to the system.
+        # Fetching them again in every call would take four fifths of the time of a large trace.
+        np.empty(4_000_000)
         self.callback = problem.callback
         # pymoo's wrappers switch a global backend and can give zeros; what they wrap is enough.
         while isinstance(problem, AutomaticDifferentiation | ElementwiseAutomaticDifferentiation):
@@ -83,8 +86,7 @@ class Caller:
         if vectorised and mode not in (VALUES, ANALYTIC):
             size = min(size, _TAPE_ELEMENTS // max(self.weight, 1))
         if self.workers is not None and not (together and vectorised):
-            # Single points may differ in cost, which smaller chunks even out.
-            size = min(size, -(-len(X) // (self.workers.count() * (1 if vectorised else 4))))
+            size = min(size, self.workers.share(len(X), uneven=not vectorised))
         size = 1 if self.alone else max(size, 1)
         chunks, start = [], 0
         while start < len(X):

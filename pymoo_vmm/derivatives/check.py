@@ -8,20 +8,26 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.outputs import DOUBLE
 from pymoo_vmm.derivatives.survey import REACH, Survey
 
-_STEPS = (REACH, 3e-4, 1e-5, 3e-7)
+_STEPS = (REACH, 3e-4, 1e-5, 3e-7, 1e-8, 3e-10)
 _TOLERANCE = 1e-5
+# Squares of smaller numbers vanish.
+_UNDERFLOW = 1e-150
 # Variables, or groups of them, tried at once in the search for the worst.
 _GROUPS = 64
 
 
 @dataclass
 class Verdict:
-    """For each point and row: the relative error, whether it is proven, and at which step."""
+    """For each point and row: the relative error, whether it is proven, and at which step.
+
+    `missing` marks the rows that have a slope by differences, but a finite claim at no point.
+    """
 
     error: Array
     wrong: Array
     agrees: Array
     step: Array
+    missing: Array
 
 
 def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> Verdict:
@@ -33,28 +39,33 @@ def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> V
     terms = jacobian * survey.directions[:, None]
     claim, size = terms.sum(axis=2), np.linalg.norm(terms, axis=2)
     # The rounding of x itself counts too: it dominates in a narrow box far from 0.
-    rounding = 4 * (precision * np.abs(survey.values) + noise)
+    rounding = 4 * (precision * np.abs(survey.values) + noise) + _UNDERFLOW
     rounding += 4 * DOUBLE * np.nan_to_num(np.abs(jacobian * survey.points[:, None]).sum(axis=2))
     allowed = max(_TOLERANCE, 10 * precision) * size
 
     # The shortest step at which rounding stays below the tolerance in every row that has a slope.
     needed = np.max(rounding / allowed, initial=0.0, where=(allowed > 0) & np.isfinite(rounding))
-    step = min((h for h in _STEPS[:-1] if h >= needed), default=REACH)
+    step = min((h for h in _STEPS[:3] if h >= needed), default=REACH)
     slope, gap = survey.differences(step)
     miss = np.abs(claim - slope)
     known = np.isfinite(slope) & np.isfinite(survey.values)
     agrees = known & (miss <= allowed + rounding / step + np.minimum(gap, 100 * allowed))
     error = np.where(miss == 0, 0.0, miss / np.maximum(size, np.abs(slope)))
-    verdict = Verdict(error, np.zeros_like(known), agrees, np.full(claim.shape, step))
-
     finite = np.isfinite(claim)
-    verdict.wrong = known & ~finite & ~finite.any(axis=0)
+    missing = known.any(axis=0) & ~finite.any(axis=0)
+    verdict = Verdict(error, np.zeros_like(known), agrees, np.full(claim.shape, step), missing)
+
     doubtful = known & finite & ~agrees
     for point in np.flatnonzero(doubtful.any(axis=1)):
         slopes = np.concatenate([survey.differences(h, [point])[0] for h in _STEPS])
         for row in np.flatnonzero(doubtful[point]):
             at = point, row
             proof = _disproof(claim[at], slopes[:, row], rounding[at], allowed[at])
+            if not slopes[:, row].any():
+                # Either the row is constant, or it is rounded too coarsely to show its slope.
+                column = survey.values[:, row]
+                is_plain = abs(claim[at]) > 0.01 * abs(column[point]) + rounding[at] / REACH
+                proof = REACH if is_plain and not np.ptp(column) else None
             if proof is not None:
                 verdict.wrong[at], verdict.step[at] = True, proof
         if verdict.wrong[point].any():
@@ -64,16 +75,16 @@ def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> V
 
 def _disproof(claim: float, slopes: Array, rounding: float, allowed: float) -> float | None:
     """Return a step at which the differences prove the claim wrong, or None."""
-    steps = np.array(_STEPS)
-    if (np.abs(slopes - claim) <= allowed).any():
-        return None
+    usable = np.isfinite(slopes)
+    slopes, steps = slopes[usable], np.array(_STEPS)[usable]
     # Rounded values do not change over a short step; that says nothing about the slope.
-    usable = np.isfinite(slopes) & ((slopes != 0) | (not slopes.any()))
-    slopes, steps = slopes[usable], steps[usable]
-    for i in range(len(slopes) - 1):
+    nearest = np.abs(slopes - claim).min(initial=np.inf, where=slopes != 0)
+    for i in range(len(slopes) - 2):
         miss = abs(slopes[i] - claim) - allowed - rounding / steps[i]
-        drift = np.abs(slopes[i + 1 :] - slopes[i]) - rounding / steps[i + 1 :]
-        if miss > 0 and drift[0] < 0.1 * miss and (drift < 0.5 * miss).all():
+        drift = np.abs(slopes[i + 1 :] - slopes[i])
+        # The drift at shorter steps shows the rounding, which must be small at the next one too.
+        scatter = (drift * steps[i + 1 :]).max() / steps[i + 1]
+        if slopes[i] and 10 * scatter < miss < 2 * nearest:
             return float(steps[i])
     return None
 

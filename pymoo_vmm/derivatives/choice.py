@@ -118,7 +118,7 @@ class Chooser:
                 return plan
             # The last trace got furthest, but one that raised may have met an array of objects.
             self.loss = loss if loss.place or self.loss is None else self.loss
-            plan.drop_tracer(self.loss, self.gradient, np.count_nonzero(self.survey.directions[0]))
+            plan.drop_tracer(self.loss, self.gradient, int((self.survey.directions[0] != 0).sum()))
             if not plan.tracers and not plan.analytic and not plan.function:
                 return plan
             self.survey.values = None
@@ -155,6 +155,7 @@ class Chooser:
         if self._same(first.values[0], batch.values[0], batch.values):
             result.loss = result.loss or Loss("its values change when it is traced")
             return False
+        self.caller.values(points[:2])  # a transposed output shows once it is not square
         warnings.warn(
             "The values of a point depend on the other rows of X, so the problem is evaluated one "
             "point a call. Look for a sum, mean or norm without axis=1, or a transposed F.",
@@ -181,15 +182,20 @@ class Chooser:
         self.jacobian[:, ~exact] = np.nan
         self.jacobian[:, :, self.survey.directions[0] == 0] = 0.0
         self.n_jac += len(self.jacobian)
-        if not self.check:
+        traced = self.layout.mask(plan.rest) & exact
+        # A row that varies and has no slope left the trace unseen, as through a text file.
+        flat = ~self.jacobian.any(axis=(0, 2)) & (np.ptp(result.values, axis=0) > 0)
+        if not self.check and not (traced & flat).any():
             return None
-        self.verdict = verify(self.survey, self.jacobian, self.caller.precision, self.noise)
-        self.verdict.wrong &= exact
-        traced = np.flatnonzero(self.verdict.wrong.any(axis=0) & self.layout.mask(plan.rest))
-        if len(traced):
-            return Loss(
-                f"the traced slope of {self.layout.label(traced[0])} misses its differences"
-            )
+        verdict = verify(self.survey, self.jacobian, self.caller.precision, self.noise)
+        if verdict.wrong.any():
+            # Rounding inside the problem may be coarser than its results show.
+            noise = np.maximum(self.noise, self.survey.noise())
+            verdict = verify(self.survey, self.jacobian, self.caller.precision, noise)
+        self.verdict = verdict if self.check else None
+        if (failed := (verdict.wrong.any(axis=0) | verdict.missing) & traced).any():
+            label = self.layout.label(int(failed.argmax()))
+            return Loss(f"the traced slope of {label} misses its differences")
         return None
 
     def complaint(self, row: int) -> str:

@@ -6,15 +6,18 @@ but `submit`, and no worker holds anything that cannot be sent again.
 """
 
 import copy
+import importlib
 import os
 import pickle
+import time
 import traceback
 import uuid
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from queue import SimpleQueue
 from threading import Lock
 from typing import Any
 
@@ -25,6 +28,8 @@ from pymoo_vmm.derivatives.passes import Job, Outcome, overrides
 _HELD: dict[str, Any] = {}
 _MOST_HELD = 8
 _LOCK = Lock()
+# Long enough for the latency of a task, some 20 ms on Dask, not to matter.
+_TASK_SECONDS = 1.0
 
 
 @dataclass
@@ -67,9 +72,12 @@ def _dumps(item: Any) -> bytes:
     try:
         return pickle.dumps(item)
     except Exception:
-        import cloudpickle  # comes with Dask and joblib; it also takes lambdas and local classes
+        return _dumps_by_value(item)
 
-        return cloudpickle.dumps(item)
+
+def _dumps_by_value(item: Any) -> bytes:
+    """Also take lambdas and classes of the main script. cloudpickle comes with Dask and joblib."""
+    return importlib.import_module("cloudpickle").dumps(item)
 
 
 def _forget(token: str) -> None:
@@ -81,47 +89,68 @@ class Workers:
     """An executor, and the problem that its workers hold."""
 
     def __init__(self, executor: Any, problem: Any) -> None:
-        if not callable(getattr(executor, "submit", None)):
-            raise TypeError(
-                "executor must be a concurrent.futures.Executor or a Dask Client, "
-                f"not {type(executor).__name__}."
-            )
         self.executor, self._problem = executor, problem
         self._is_dask = hasattr(executor, "scheduler_info")
         self._token = uuid.uuid4().hex
         self._payload: Any = None
+        self._count = 1
+        self._seconds_a_point = 0.0
 
-    def count(self) -> int:
-        """Return how many tasks can run at once."""
+    def share(self, n_points: int, uneven: bool) -> int:
+        """Return how many points one task should take.
+
+        Several tasks a worker even out points of `uneven` cost, but each has its latency.
+        """
+        self._count = self._capacity()
+        seconds = n_points * self._seconds_a_point / self._count
+        each = min(max(int(seconds / _TASK_SECONDS), 1), 8) if uneven else 1
+        return -(-n_points // (self._count * each))
+
+    def _capacity(self) -> int:
         if self._is_dask:
             return max(1, sum(self.executor.nthreads().values()))
-        return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
+        # The standard pools and loky's use the first name, and mpi4py's the second.
+        known = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
+        return next(filter(None, known), None) or os.cpu_count() or 1
 
     def run(self, job: Job, chunks: Sequence[Array]) -> Iterator[Outcome]:
-        """Yield the outcome of each chunk, in order. After an error, only of those under way."""
-        first_calls = self.count() if self._payload is None else 0
+        """Yield the outcome of each chunk, in order. After an error, only of those under way.
+
+        Each worker has one task at a time. Thus a task that is sent again with the problem finds
+        the worker that lacked it idle, and slow points hold up no others.
+        """
         if self._payload is None:
             self._payload = self._pack()
-        shared = not isinstance(self._payload, bytes)
-        pending: deque[tuple[_Task, Any]] = deque()
+        problem = None if isinstance(self._payload, bytes) else self._payload
+        waiting = deque(range(len(chunks)))
+        running: dict[int, Any] = {}
+        finished: SimpleQueue[int] = SimpleQueue()
+        outcomes: dict[int, Outcome] = {}
+        due, began = 0, time.perf_counter()
+
+        def send(i: int, problem: Any) -> None:
+            running[i] = self._submit(_Task(job, chunks[i], self._token, problem, os.getpid()).run)
+            running[i].add_done_callback(lambda _: finished.put(i))
+
         try:
-            for i, X in enumerate(chunks):
-                problem = self._payload if shared or i < first_calls else None
-                task = _Task(job, X, self._token, problem, os.getpid())
-                pending.append((task, self._submit(task.run)))
-            failed = False
-            while pending:
-                task, future = pending.popleft()
-                if failed and not self._is_dask and future.cancel():
+            while waiting or running:
+                while waiting and len(running) < self._count:
+                    send(waiting.popleft(), problem)
+                i = finished.get()
+                outcome = running.pop(i).result()
+                if outcome is None:
+                    send(i, self._payload)
                     continue
-                outcome = future.result()
-                if outcome is None and not failed:
-                    outcome = self._submit(replace(task, problem=self._payload).run).result()
-                if outcome is not None:
-                    failed |= outcome.error is not None
-                    yield outcome
+                if outcome.error is not None:
+                    waiting.clear()
+                outcomes[i] = outcome
+                while due in outcomes:
+                    yield outcomes.pop(due)
+                    due += 1
+            busy = min(self._count, len(chunks))
+            self._seconds_a_point = (time.perf_counter() - began) * busy / sum(map(len, chunks))
         finally:
-            for _, future in pending:
+            for future in running.values():
                 future.cancel()
 
     def _submit(self, function: Any, *args: Any) -> Any:
@@ -138,11 +167,7 @@ class Workers:
             if problem.callback is not None and not overrides(problem, "evaluate"):
                 problem = copy.copy(problem)
                 problem.callback = None  # it runs in the caller's process
-            if self._is_dask:
-                import cloudpickle  # sends classes of the main script by value
-
-                return cloudpickle.dumps(problem)
-            return _dumps(problem)
+            return _dumps_by_value(problem) if self._is_dask else _dumps(problem)
         except Exception:
             return problem
 
@@ -153,6 +178,6 @@ class Workers:
                 if self._is_dask:
                     self.executor.run(_forget, self._token)
                 else:
-                    for _ in range(self.count()):
+                    for _ in range(self._count):
                         self._submit(_forget, self._token)
         self._payload = None

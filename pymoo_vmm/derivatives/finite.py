@@ -50,7 +50,7 @@ class Stencil:
         if failed.any():
             offsets = self.targets - self.x[..., None]
             other = self.x[..., None] + (2 * offsets[..., ::-1] if self.rule.central else -offsets)
-            retry = failed & np.isfinite(values).all(axis=1)[:, None, None]
+            retry = failed & np.isfinite(values[:, None, None]).all(axis=3)
             retry &= self._fits(other.swapaxes(1, 2)).swapaxes(1, 2)
             if self.rule.central:
                 retry &= ~failed[..., ::-1]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives import leftovers
 from pymoo_vmm.derivatives.outputs import Layout, Pass
 
 
@@ -46,7 +47,15 @@ def trace(
         return joined, {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
     with double_precision():
-        joined, pull, arrays = jax.vjp(function, jnp.asarray(x), has_aux=True)
+        try:
+            joined, pull, arrays = jax.vjp(function, jnp.asarray(x), has_aux=True)
+        finally:
+            leftovers.clear(
+                problem,
+                lambda item: (
+                    getattr(item, "primal", item) if isinstance(item, jax.core.Tracer) else item
+                ),
+            )
         out = jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
         result = layout.read(out, batch, slopes=True)
         jacobian = np.empty((len(result.values), layout.n_rows, layout.n_var))

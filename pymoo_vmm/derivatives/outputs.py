@@ -122,7 +122,8 @@ class Layout:
                 continue
             if raw is None:
                 raise OutputError(
-                    f'The problem declares {attribute}={self._width(name)}, but _evaluate did not set out["{name}"].'
+                    f"The problem declares {attribute}={self._width(name)}, "
+                    f'but _evaluate did not set out["{name}"].'
                 )
             result.values[:, self.rows[name]] = self._values(name, raw, batch)
             for piece in raw if type(raw) in (list, tuple) else (raw,):

@@ -123,14 +123,13 @@ class _Call:
         if x.ndim == 1:
             return problem.elementwise_func(problem, (), kwargs)(x)
         slopes = [] if self.job.mode == VALUES else ["d" + name for name in names]
+        asked = ["F", "G", "H", *slopes]  # as pymoo's evaluator does; its wrappers rely on that
         if overrides(self.problem, "evaluate"):
-            out = problem.evaluate(
-                x, return_values_of=names + slopes, return_as_dictionary=True, **kwargs
-            )
+            out = problem.evaluate(x, return_values_of=asked, return_as_dictionary=True, **kwargs)
         elif self.problem.elementwise or overrides(self.problem, "do"):
-            out = problem.do(x, names + slopes, **kwargs)
+            out = problem.do(x, asked, **kwargs)
         else:
-            out = dict.fromkeys(names + slopes)
+            out = dict.fromkeys(asked)
             problem._evaluate_vectorized(x, out, **kwargs)
             return out
         # pymoo fills what was asked for and not set with inf.

@@ -68,6 +68,9 @@ def check_gradients(
                     if verdict.wrong[:, row].any():
                         word = "WRONG"
                         notes.append(chooser.complaint(row))
+                    elif verdict.missing[row]:
+                        word = "WRONG"
+                        notes.append(f"The gradient of {layout.label(row)} is NaN or infinite.")
                     finding = f"{word:<9}  relative error {errors[row]:.0e}"
                 lines.append(f"  {layout.label(row):<17} {plan.source(block):<9} {finding}")
     ok = not notes

@@ -19,9 +19,10 @@ _LONGEST = 0.05
 
 @dataclass
 class StepRule:
-    """For each row: a floor under its rounding, and its typical slope and curvature a variable."""
+    """For each row: a floor under its rounding, and its typical size, slope and curvature."""
 
     floor: Array
+    size: Array
     slope: Array
     curvature: Array
     precision: float
@@ -31,8 +32,8 @@ class StepRule:
     def measure(cls, survey: Survey, n_obj: int, n_free: int, precision: float) -> "StepRule":
         """Measure the problem along the survey's directions."""
         noise = survey.noise()
-        slopes, gaps = survey.differences(REACH / 10 if precision == DOUBLE else REACH)
         step = REACH / 10 if precision == DOUBLE else REACH
+        slopes, gaps = survey.differences(step)
         size = _typical(survey.values)
         slope = _typical(slopes) / np.sqrt(max(n_free, 1))
         curvature = np.maximum(_typical(2 * gaps / step) / max(n_free, 1), slope)
@@ -40,15 +41,16 @@ class StepRule:
         share = np.where(np.arange(len(size)) < n_obj, 1e-8, 1.0)
         hidden = np.where(noise > 4 * precision * size, 2 * noise, 0.0)
         floor = np.maximum(hidden, share * precision * (size + slope))
-        rule = cls(floor, slope, curvature, precision, central=False)
+        rule = cls(floor, size, slope, curvature, precision, central=False)
         error = 2 * np.sqrt(rule.rounding(size) * curvature)
-        rule.central = bool(np.any((error > ACCURACY * slope) & (slope > 0)))
+        rule.central = bool(np.any((error > ACCURACY * slope) & (slope > 0)) or not slope.any())
         return rule
 
     @classmethod
     def assume(cls, n_rows: int, precision: float) -> "StepRule":
         """Return a cautious rule for a problem that cannot be measured."""
-        return cls(np.zeros(n_rows), np.zeros(n_rows), np.zeros(n_rows), precision, central=True)
+        zero = np.zeros(n_rows)
+        return cls(zero, zero, zero, zero, precision, central=True)
 
     def rounding(self, values: Array) -> Array:
         """Return the absolute error of values."""
@@ -60,11 +62,10 @@ class StepRule:
         if not used.any():
             # Long enough to see a slope in float32 results or under a large offset.
             return np.full(count, 1e-3 if self.precision == DOUBLE else 5e-3)
-        if values is None:
-            values = np.broadcast_to(self.slope, (count, len(used)))
-        rounding = (np.nan_to_num(self.rounding(values), posinf=0)[:, used] / self.slope[used]).sum(
-            1
-        )
+        # Where a row is larger than it was in the survey, its slope is taken to have grown too.
+        sizes = self.size if values is None else np.fmin(np.abs(values), self.size)
+        rounding = np.broadcast_to(self.rounding(sizes), (count, len(used)))
+        rounding = (rounding[:, used] / self.slope[used]).sum(axis=1)
         bend = self.curvature[used] / self.slope[used]
         if self.central:
             best = np.cbrt(3 * rounding / (bend**2).sum())

@@ -1,17 +1,19 @@
 """The source "autograd": reverse-mode differentiation of plain NumPy code."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.blame import Loss, blame
+from pymoo_vmm.derivatives import leftovers
+from pymoo_vmm.derivatives.blame import blame
 from pymoo_vmm.derivatives.outputs import Layout, Pass
 from pymoo_vmm.derivatives.tracing.interface import TracedArray
 from pymoo_vmm.derivatives.tracing.rebinding import rebind
 from pymoo_vmm.derivatives.tracing.tape import Node, Tape
-from pymoo_vmm.derivatives.tracing.values import Traced, lift, node_of, plain
+from pymoo_vmm.derivatives.tracing.values import Traced, lift, node_of, plain, value_of
 
 __all__ = ["trace"]
 
@@ -23,22 +25,34 @@ def trace(
 
     With `deep`, the problem's code also gets array constructors that accept traced values.
     """
-    tape = Tape(lenient=deep)
+    tape = Tape(x, lenient=deep)
     try:
-        start = TracedArray(tape, x.copy(), Node(tape, x.shape, None))
-        out = call(rebind(tape, problem) if deep else problem, start)
-        result = layout.read(plain(out), x.shape[:-1], slopes=True)
-        try:
-            _differentiate(tape, out, x, layout, result)
-        except Exception as error:
-            tape.loss = tape.loss or blame(f"a derivative rule failed ({error})", error)
-        result.loss = tape.loss
-        return result
+        return _record(tape, call, problem, layout)
     finally:
         tape.close()
-        for name, value in list(vars(problem).items()):
-            if isinstance(value, Traced):
-                vars(problem)[name] = plain(value)
+        # The tape outlives this name only if the problem has kept a traced value.
+        kept = weakref.ref(tape)
+        del tape
+        if kept() is not None:
+            leftovers.clear(problem, _finished)
+
+
+def _finished(item: Any) -> Any:
+    # Values on an open tape belong to another thread.
+    return plain(item) if isinstance(item, Traced) and not item._tape.nodes else item
+
+
+def _record(tape: Tape, call: Callable[[Any, Any], Any], problem: Any, layout: Layout) -> Pass:
+    x = tape.point
+    start = TracedArray(tape, x.copy(), Node(tape, x.shape, None))
+    out = call(rebind(tape, problem) if tape.lenient else problem, start)
+    result = layout.read(plain(out), x.shape[:-1], slopes=True)
+    try:
+        _differentiate(tape, out, x, layout, result)
+    except Exception as error:
+        tape.loss = tape.loss or blame(f"a derivative rule failed ({error})", error)
+    result.loss = tape.loss
+    return result
 
 
 def _differentiate(tape: Tape, out: dict[str, Any], x: Array, layout: Layout, result: Pass) -> None:
@@ -50,15 +64,12 @@ def _differentiate(tape: Tape, out: dict[str, Any], x: Array, layout: Layout, re
             block = np.column_stack([lift(tape, column) for column in block])
         block, rows = lift(tape, block), layout.rows[name]
         shape = (*x.shape[:-1], rows.stop - rows.start)
-        if node := node_of(block if np.shape(block) == shape else np.reshape(block, shape)):
+        if node_of(block) and (
+            node := node_of(block if value_of(block).shape == shape else np.reshape(block, shape))
+        ):
             seeds.append((node, rows.start))
     if not tape.live:
         return
-    if not seeds and x.ndim == 2 and "F" in wanted:
-        F = result.values[:, layout.rows["F"]]
-        if len(np.unique(F[np.isfinite(F).all(axis=1)], axis=0)) > 2:
-            tape.loss = Loss("the objectives vary, but are not computed from the traced x")
-            return
     jacobian = np.zeros((len(result.values), layout.n_rows, layout.n_var))
     tape.sweep(seeds, jacobian.swapaxes(0, 1) if x.ndim == 2 else jacobian[0])
     result.weight = tape.weight(layout.n_rows) // len(jacobian)

@@ -1,5 +1,6 @@
 """Derivative rules for matrix products, and the bridge to autograd's rules for the rest."""
 
+from string import ascii_letters
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ _LARGEST_COPY = 2**16
 
 
 def _kept(tape: Tape, item: Any) -> Any:
-    if type(item) is np.ndarray and item.size > _LARGEST_COPY:
-        return item
-    return tape.keep(value_of(item))
+    value = value_of(item)
+    is_data = type(value) is np.ndarray and (value is item or id(value) in tape.borrowed)
+    return value if is_data and value.size > _LARGEST_COPY else tape.keep(value)
 
 
 def matmul(tape: Tape, a: Any, b: Any) -> Any:
@@ -59,9 +60,37 @@ def dot(tape: Tape, a: Any, b: Any) -> Any:
     return matmul(tape, a, b) if b.ndim <= 2 else np.tensordot(a, b, (-1, -2))
 
 
-def eigenvalues(tape: Tape, a: Any, UPLO: str = "L") -> Any:
+def einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = False) -> Any:
+    """np.einsum. Each derivative is the same sum, with one operand and the result exchanged."""
+    operands = tuple(lift(tape, item) for item in operands)
+    values = [_kept(tape, item) for item in operands]
+    result = np.array(np.einsum(subscripts, *values, optimize=optimize))[()]
+    given, arrow, output = subscripts.replace(" ", "").partition("->")
+    if not arrow:
+        output = "..." + "".join(sorted(c for c in given if c.isalpha() and given.count(c) == 1))
+    row, *spare = (c for c in ascii_letters if c not in subscripts)
+
+    def spelled(term: str, array: Any) -> str:
+        return term.replace("...", "".join(spare[: np.ndim(array) - len(term) + 3][::-1]))
+
+    terms = list(map(spelled, given.split(","), values))
+    parents = {i: node for i, item in enumerate(operands) if (node := node_of(item))}
+    if any(len(set(terms[i])) < len(terms[i]) for i in parents):
+        raise UntraceableError
+
+    def pull(node: Node) -> None:
+        for i, parent in parents.items():
+            # Ones in the operand's place keep the axes that it alone has.
+            factors = [*values[:i], np.ones(parent.shape), *values[i + 1 :], node.adjoint]
+            formula = f"{','.join(terms)},{row}{spelled(output, result)}->{row}{terms[i]}"
+            parent.add(node.first, np.einsum(formula, *factors, optimize=node.adjoint.size > 64))
+
+    return wrap(tape, result, Node(tape, result.shape, pull) if parents else None)
+
+
+def eigenvalues(tape: Tape, a: Any, UPLO: Any = "L") -> Any:
     """np.linalg.eigvalsh, which reads one triangle of the matrix."""
-    vectors = np.linalg.eigh(value_of(a), UPLO)[1]  # type: ignore[arg-type]
+    vectors = np.linalg.eigh(value_of(a), UPLO)[1]
     half = np.tril(a, -1) if UPLO == "L" else np.triu(a, 1)
     symmetric = half + half.mT + a * np.eye(a.shape[-1])
     return (vectors * (symmetric @ vectors)).sum(axis=-2)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.derivatives.tracing import algebra
+from pymoo_vmm.derivatives.tracing import algebra, moves
 from pymoo_vmm.derivatives.tracing.functions import RULES, UFUNC_METHODS, cast, fillable
-from pymoo_vmm.derivatives.tracing.tape import Tape
+from pymoo_vmm.derivatives.tracing.tape import Node, Tape
 from pymoo_vmm.derivatives.tracing.values import (
     Traced,
     UntraceableError,
@@ -28,6 +28,8 @@ _DISCRETE = {
     isrealobj iscomplex iscomplexobj isposinf isneginf result_type can_cast may_share_memory
     shares_memory array2string array_str array_repr""".split()  # noqa: SIM905
 }
+_UNSET = np._NoValue
+_DEFAULTS = {"out": None, "dtype": None}
 
 
 def attempt(rule: Callable[..., Any], function: Any, args: Any, kwargs: Any) -> Any:
@@ -49,8 +51,12 @@ def attempt(rule: Callable[..., Any], function: Any, args: Any, kwargs: Any) -> 
 def call_function(function: Any, args: Any, kwargs: Any, rebind: Callable[..., Any]) -> Any:
     """Serve `__array_function__`. Without a rule, NumPy's own Python code is traced."""
     if function in _DISCRETE:
+        if function in (np.array_equal, np.allclose):
+            _notice_cache(args)
         return function(*plain(args), **plain(kwargs))
-    kwargs = {k: v for k, v in kwargs.items() if v is not None or k not in ("out", "dtype")}
+    kwargs = {
+        k: v for k, v in kwargs.items() if v is not _DEFAULTS.get(k, _UNSET) and v is not _UNSET
+    }
 
     def through_source(tape: Tape, *args: Any, **kwargs: Any) -> Any:
         source = function.__wrapped__
@@ -61,6 +67,15 @@ def call_function(function: Any, args: Any, kwargs: Any, rebind: Callable[..., A
     return attempt(RULES.get(function, through_source), function, args, kwargs)
 
 
+def _notice_cache(args: Any) -> None:
+    """A problem that finds x among stored points will answer with values that are not traced."""
+    live = [item._tape for item in args[:2] if node_of(item)]
+    if len(live) == 1 and any(
+        not node_of(a) and np.array_equal(plain(a), live[0].point) for a in args[:2]
+    ):
+        live[0].lose("x was found in a cache")
+
+
 def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: Any) -> Any:
     """Serve `__array_ufunc__`."""
 
@@ -69,12 +84,13 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: Any) -> Any:
         result = _apply(tape, ufunc, method, inputs, kwargs)
         if out is None:
             return result
-        target = _writable(tape, out[0], result)
-        result = result if where is True else np.where(where, result, target)
+        (target,) = out
         if isinstance(target, Traced):
-            write(target, ..., result)
+            write(target, ..., result if where is True else np.where(where, result, out[0]))
+        elif node_of(result) is None:
+            np.copyto(target, plain(result), where=where)
         else:
-            np.copyto(target, plain(result))
+            raise UntraceableError
         return target
 
     return attempt(rule, ufunc if method == "__call__" else getattr(ufunc, method), inputs, kwargs)
@@ -83,8 +99,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, kwargs: Any) -> Any:
 def _apply(tape: Tape, ufunc: np.ufunc, method: str, inputs: Any, kwargs: Any) -> Any:
     if (ufunc, method) in UFUNC_METHODS:
         return UFUNC_METHODS[ufunc, method](*inputs, **{"axis": 0, **kwargs})
+    if (ufunc, method) == (np.add, "at") and isinstance(inputs[0], Traced):
+        return _add_at(tape, *inputs)
     dtype = kwargs.pop("dtype", None)
-    if kwargs or method not in ("__call__", "outer"):
+    if kwargs.keys() - {"subok"} or method not in ("__call__", "outer"):
         raise UntraceableError
     if method == "outer":
         a, b = (lift(tape, item) for item in inputs)
@@ -98,15 +116,17 @@ def _apply(tape: Tape, ufunc: np.ufunc, method: str, inputs: Any, kwargs: Any) -
     return result if dtype is None else cast(tape, result, dtype)
 
 
-def _writable(tape: Tape, target: Any, result: Any) -> Any:
-    """Return what stands for the target of `out=` or `+=`, which may be a plain array."""
-    target = lift(tape, target) if id(target) in tape.adopted else target
-    if isinstance(target, Traced) or node_of(result) is None:
-        return target
-    if not tape.lenient or target.base is not None or target.dtype.kind != "f":
-        raise UntraceableError
-    tape.adopted[id(target)] = wrap(tape, target)
-    return tape.adopted[id(target)]
+def _add_at(tape: Tape, target: Any, index: Any, terms: Any) -> None:
+    terms, index = lift(tape, terms), plain(index)
+    sums, parent = np.zeros(target.shape), node_of(terms)
+    np.add.at(sums, index, plain(terms))
+    places = moves.positions(target.shape, 0)[index]
+
+    def pull(node: Node) -> None:
+        assert parent is not None
+        parent.add(node.first, node.adjoint.reshape(len(node.adjoint), -1)[:, places])
+
+    target += wrap(tape, sums, parent and Node(tape, sums.shape, pull))
 
 
 def create(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.derivatives.tracing import algebra, reductions
+from pymoo_vmm.derivatives.tracing import algebra, moves, reductions
 from pymoo_vmm.derivatives.tracing.tape import Tape
 from pymoo_vmm.derivatives.tracing.values import (
     UntraceableError,
@@ -25,11 +25,11 @@ Rule = Callable[..., Any]
 _MOVES = """
     reshape ravel transpose matrix_transpose swapaxes moveaxis rollaxis squeeze expand_dims flip
     fliplr flipud roll rot90 tile repeat take take_along_axis delete diag diagflat diagonal tril
-    triu broadcast_to resize concatenate stack vstack hstack dstack column_stack block split
+    triu broadcast_to resize concatenate stack vstack hstack dstack block split
     array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
 """
 _CONSTANTS = "round around fix zeros_like ones_like empty_like imag"
-_BY_AUTOGRAD = "einsum tensordot inner linalg.solve linalg.inv linalg.det linalg.cholesky"
+_BY_AUTOGRAD = "tensordot inner linalg.solve linalg.inv linalg.det linalg.cholesky"
 
 
 def _moving(function: Any) -> Rule:
@@ -42,6 +42,16 @@ def _moving(function: Any) -> Rule:
         return result if dtype is None else cast(tape, result, dtype)
 
     return rule
+
+
+def _column_stack(tape: Tape, tup: Any) -> Any:
+    values = [value_of(item) for item in tup]
+    if all(type(v) is np.ndarray and v.ndim == 1 and v.dtype.kind == "f" for v in values):
+        result = np.column_stack(values)
+        parents = [node_of(item) for item in tup]
+        node = moves.columns(tape, parents, result.shape) if any(parents) else None
+        return wrap(tape, result, node)
+    return move(tape, np.column_stack, tup)
 
 
 def _constant(function: Any) -> Rule:
@@ -132,12 +142,27 @@ def _nan_to_num(tape: Tape, x: Any, **replacements: Any) -> Any:
     return _where(tape, np.isfinite(value), x, np.nan_to_num(value, **replacements))
 
 
-def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
+def _interp(tape: Tape, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = (lift(tape, item) for item in (x, xp, fp))
     knots = value_of(xp)
     i = np.clip(np.searchsorted(knots, value_of(x), "right") - 1, 0, len(knots) - 2)
     share = np.clip((x - xp[i]) / (xp[i + 1] - xp[i]), 0.0, 1.0)
-    return fp[i] + share * (fp[i + 1] - fp[i])
+    result = fp[i] + share * (fp[i + 1] - fp[i])
+    for end, beyond in ((left, x < knots[0]), (right, x > knots[-1])):
+        result = result if end is None else _where(tape, beyond, end, result)
+    return result
+
+
+def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    shares = np.linspace(0.0, 1.0, num, endpoint)
+    return start + np.multiply.outer(shares, lift(tape, stop) - lift(tape, start))
+
+
+def _cross(tape: Tape, a: Any, b: Any) -> Any:
+    a, b = lift(tape, a), lift(tape, b)
+    if a.shape[-1] != 3 or b.shape[-1] != 3:
+        raise UntraceableError
+    return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
 def _convolve(tape: Tape, a: Any, v: Any, mode: str = "full") -> Any:
@@ -182,7 +207,12 @@ RULES: dict[Any, Rule] = {
     np.cumprod: _on_array(reductions.running_product),
     np.linalg.norm: _on_array(reductions.norm),
     np.linalg.eigvalsh: _on_array(algebra.eigenvalues),
+    np.linalg.slogdet: _on_array(reductions.log_determinant),
     np.dot: algebra.dot,
+    np.einsum: algebra.einsum,
+    np.cross: _cross,
+    np.linspace: _linspace,
+    np.column_stack: _column_stack,
     np.vdot: lambda tape, a, b: np.ravel(a) @ np.ravel(b),
     np.trace: lambda tape, a, *args, **kwargs: np.diagonal(a, *args, **kwargs).sum(axis=-1),
     np.real: lambda tape, val: val,

@@ -1,5 +1,6 @@
 """The operators, methods and protocols that let traced values pass for NumPy's."""
 
+import math
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -24,7 +25,7 @@ class _Common(Traced):
     __slots__ = ()
 
     # Code that asks isinstance(x, np.ndarray) must take the same branch as in a plain call.
-    __class__ = property(lambda self: type(self._value))  # type: ignore[assignment]
+    __class__ = property(lambda self: type(self._value))
     T = property(np.transpose)
     mT = property(np.matrix_transpose)
     real = property(np.real)
@@ -39,8 +40,6 @@ class _Common(Traced):
         return call_function(function, args, kwargs, rebind)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _FACTS:
-            return getattr(self._value, name)
         if not name.startswith("_"):
             if hasattr(self._value, name):
                 return getattr(self._escape(f".{name} has no derivative"), name)
@@ -106,6 +105,12 @@ class TracedScalar(_Common):
 
     def __round__(self, digits: int | None = None) -> Any:
         return round(self._value, digits)
+
+    def __floor__(self) -> int:
+        return math.floor(self._value)
+
+    def __ceil__(self) -> int:
+        return math.ceil(self._value)
 
     def tolist(self) -> Any:
         return self
@@ -205,6 +210,8 @@ for _name, _ufunc in {
     _add_arithmetic(_name, _ufunc)
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "bool", "int", "repr", "str", "format"):
     _add_plain(_name)
+for _name in _FACTS:
+    setattr(_Common, _name, property(operator.attrgetter(f"_value.{_name}")))
 for _name in _METHODS.split():
     _add_method(_name)
 Traced.kinds[:] = [TracedScalar, TracedArray]

@@ -45,6 +45,8 @@ def gathered(tape: Tape, parents: Sequence[Node], origin: Array) -> Node:
 
     def pull(node: Node) -> None:
         count = len(node.adjoint)
+        if not origin.size:
+            return
         bins = origin.reshape(1, -1) + total * np.arange(count)[:, None]
         flat = np.bincount(bins.ravel(), node.adjoint.ravel(), count * total).reshape(count, total)
         start = 1
@@ -54,6 +56,19 @@ def gathered(tape: Tape, parents: Sequence[Node], origin: Array) -> Node:
             start += size
 
     return Node(tape, origin.shape, pull)
+
+
+def columns(tape: Tape, parents: Sequence[Node | None], shape: tuple[int, ...]) -> Node:
+    """Record vectors put side by side, as nearly every problem does last."""
+
+    def pull(node: Node) -> None:
+        used = node.adjoint.any(axis=1).T.tolist()
+        for column, (parent, rows) in enumerate(zip(parents, used, strict=True)):
+            if parent is not None and True in rows:
+                start, stop = rows.index(True), len(rows) - rows[::-1].index(True)
+                parent.add(node.first + start, node.adjoint[start:stop, :, column])
+
+    return Node(tape, shape, pull)
 
 
 def overwritten(

@@ -1,6 +1,6 @@
 """Partial derivatives of NumPy's and SciPy's entrywise functions.
 
-autograd supplies most of NumPy's. The table has the arithmetic, where its overhead would dominate,
+autograd supplies most of NumPy's. The table has the commonest, where its overhead would dominate,
 the selections, which must not pass on a NaN, and what it lacks.
 """
 
@@ -18,8 +18,8 @@ STEPS = {"floor", "ceil", "rint", "trunc", "sign", "floor_divide", "heaviside", 
 
 
 def _power_base(z: Any, x: Any, y: Any) -> Any:
-    if np.ndim(y) == 0:
-        return 2.0 * x if y == 2 else 0.0 if y == 0 else y * x ** (y - 1.0)
+    if type(y) is not np.ndarray:
+        return 2.0 * x if y == 2 else float(y) if y in (0, 1) else y * x ** (y - 1.0)
     return y * x ** np.where(y == 0, 1.0, y - 1.0)
 
 
@@ -48,6 +48,11 @@ _NUMPY: dict[str, tuple[Partial, ...]] = {
     "conjugate": (lambda z, x: None,),
     "absolute": (lambda z, x: np.sign(x),),
     "sqrt": (lambda z, x: 0.5 / z,),
+    "square": (lambda z, x: 2.0 * x,),
+    "exp": (lambda z, x: 1.0 * z,),
+    "log": (lambda z, x: 1.0 / x,),
+    "sin": (lambda z, x: np.cos(x),),
+    "cos": (lambda z, x: -np.sin(x),),
     "cbrt": (lambda z, x: 1 / (3 * z * z),),
     "maximum": _CHOICE,
     "minimum": _CHOICE,

@@ -7,6 +7,7 @@ are not changed. Code that the filter does not reach runs as it is.
 """
 
 import dis
+import operator
 import sys
 from functools import lru_cache, partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -17,18 +18,19 @@ from pymoo.core.problem import Problem
 
 from pymoo_vmm.derivatives.blame import is_library
 from pymoo_vmm.derivatives.tracing import algebra, reductions
-from pymoo_vmm.derivatives.tracing.dispatch import attempt, convert, create
-from pymoo_vmm.derivatives.tracing.functions import RULES
+from pymoo_vmm.derivatives.tracing.dispatch import attempt, call_function, convert, create
+from pymoo_vmm.derivatives.tracing.functions import RULES, fillable
 from pymoo_vmm.derivatives.tracing.partials import autograd_rule
 from pymoo_vmm.derivatives.tracing.tape import Tape
-from pymoo_vmm.derivatives.tracing.values import leaves, lift
+from pymoo_vmm.derivatives.tracing.values import Traced, leaves, lift, wrap
 
-_CREATORS = {np.zeros, np.ones, np.empty, np.eye, np.identity}
-_CREATORS_LIKE = {np.zeros_like, np.ones_like, np.empty_like, np.full_like, np.copy}
+_CREATORS = {np.zeros, np.ones, np.empty, np.eye, np.identity, np.arange}
 _CONVERTERS = {np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.asarray_chkfinite}
 _DISPATCHER = type(np.sum)
 _CALLABLES = (FunctionType, type(len), _DISPATCHER)
 _NAMESPACES = {"numpy", "autograd", "scipy"}
+# Special methods that a filter passes on, or that computing does not use.
+_HARMLESS = {f"__{name}__" for name in "init post_init call eq hash repr str".split()}  # noqa: SIM905
 
 
 def _softmax(tape: Tape, x: Any, axis: Any = None) -> Any:
@@ -36,12 +38,16 @@ def _softmax(tape: Tape, x: Any, axis: Any = None) -> Any:
 
 
 # SciPy functions that convert their argument before NumPy can pass it on.
-_SCIPY = {"logsumexp": reductions.log_sum_exp, "softmax": _softmax, "norm": RULES[np.linalg.norm]}
+_SCIPY: dict[str, Any] = {
+    "logsumexp": reductions.log_sum_exp,
+    "softmax": _softmax,
+    **{name: RULES[getattr(np.linalg, name)] for name in ("norm", "solve", "inv", "det")},
+}
 
 
 def rebind(tape: Tape, item: Any) -> Any:
     """Return what stands for `item` during a trace. Most things stand for themselves."""
-    kind = type(item)
+    kind: Any = type(item)
     if kind in _CALLABLES:
         return _callable(tape, item)
     if kind is MethodType and type(item.__func__) is FunctionType:
@@ -53,9 +59,29 @@ def rebind(tape: Tape, item: Any) -> Any:
     if kind is ModuleType:
         name = item.__name__.partition(".")[0]
         return _Filtered(tape, item) if name in _NAMESPACES or not is_library(name) else item
-    if issubclass(kind, Problem) or kind.__module__ == "pymoo.gradient.toolbox":
-        return _Filtered(tape, item)
-    return item
+    if kind is np.ndarray and item.dtype.kind == "f" and tape.live:
+        # What is computed from it, such as a copy, can then be filled with traced values.
+        tape.borrowed[id(item)] = item
+        return wrap(tape, item)
+    if isinstance(item, type) and not is_library(item.__module__):
+        kind = item  # for static methods, and calls such as Parent._evaluate(self, ...)
+    return _Filtered(tape, item) if _is_filtered(kind) else item
+
+
+@lru_cache(maxsize=1024)
+def _is_filtered(kind: Any) -> bool:
+    """Tell whether a filter can stand for the instances of a class."""
+    if issubclass(kind, Problem | np.ufunc) or kind.__module__ == "pymoo.gradient.toolbox":
+        return True
+    if kind.__module__.startswith("scipy.sparse") and hasattr(kind, "tocsr"):
+        return True
+    bases = kind.__mro__[:-1]
+    if any(is_library(base.__module__) for base in bases) or issubclass(kind, Traced):
+        return False
+    code = (FunctionType, staticmethod, classmethod)
+    methods = {name for base in bases for name, v in vars(base).items() if type(v) in code}
+    special = {name for name in methods if name.startswith("__")} - _HARMLESS
+    return bool(methods - _HARMLESS - special or "__call__" in methods) and not special
 
 
 def _callable(tape: Tape, function: Any) -> Any:
@@ -73,7 +99,7 @@ def _callable(tape: Tape, function: Any) -> Any:
         return partial(_full, tape)
     if type(function) is _DISPATCHER:
         return partial(_offer, tape, function)
-    if package == "scipy" and name in _SCIPY:
+    if package == "scipy" and name in _SCIPY and "sparse" not in function.__module__:
         return lambda *args, **kwargs: attempt(_SCIPY[name], function, args, kwargs)
     if type(function) is not FunctionType or (is_library(package) and package != "numpy"):
         return function
@@ -94,13 +120,14 @@ def _primitive(tape: Tape, primitive: Any) -> Any:
 
 def _offer(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
     """Call a NumPy function, also when the traced values hide in a list or an object array."""
-    if traced := leaves(args):
+    if leaves(args):
         if function in RULES:
-            return traced[0].__array_function__(function, (), args, kwargs)
+            return call_function(function, args, kwargs, rebind)
         args = tuple(lift(tape, a) if type(a) is np.ndarray else a for a in args)
-    elif function in _CREATORS_LIKE:
-        return create(tape, function, *args, **kwargs)
-    return function(*args, **kwargs)
+    result = function(*args, **kwargs)
+    is_new = type(result) is np.ndarray and result.base is None
+    is_new = is_new and tape.live and not any(result is a for a in (*args, *kwargs.values()))
+    return fillable(tape, result) if is_new else result
 
 
 def _full(tape: Tape, shape: Any, fill_value: Any, dtype: Any = None, **kwargs: Any) -> Any:
@@ -160,20 +187,58 @@ class _Globals(dict[str, Any]):
         if not args:
             frame = sys._getframe(1)
             args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
-        return _Filtered(self.tape, super(*args))
+        return _Filtered(self.tape, super(*map(_target, args)))
 
 
 class _Filtered:
-    """A module or problem whose attributes are filtered as they are read. Writes go through."""
+    """A module or object whose attributes are filtered as they are read. Writes go through."""
 
     __slots__ = ("_pair",)
+    __array_ufunc__ = None  # leaves `array @ matrix` to the matrix
 
     def __init__(self, tape: Tape, target: Any) -> None:
         object.__setattr__(self, "_pair", (tape, target))
 
     def __getattribute__(self, name: str) -> Any:
         tape, target = object.__getattribute__(self, "_pair")
+        if name == "dot" and hasattr(target, "tocsr"):
+            return partial(operator.matmul, self)
         return rebind(tape, getattr(target, name))
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        tape, target = object.__getattribute__(self, "_pair")
+        if type(target) is np.ufunc:
+            return target(*(lift(tape, a) if leaves(a) else a for a in args), **kwargs)
+        if isinstance(target, type):
+            return rebind(tape, target(*args, **kwargs))
+        return rebind(tape, target.__call__)(*args, **kwargs)
+
+    def __matmul__(self, other: Any) -> Any:
+        # A sparse matrix would hand a traced array straight to compiled code.
+        return attempt(algebra.matmul, operator.matmul, (_target(self), _target(other)), {})
+
+    def __instancecheck__(self, item: Any) -> bool:
+        return isinstance(item, _target(self))
+
+    def __hash__(self) -> int:
+        return hash(_target(self))
+
     def __setattr__(self, name: str, value: Any) -> None:
-        setattr(object.__getattribute__(self, "_pair")[1], name, value)
+        setattr(_target(self), name, _target(value))
+
+
+def _target(item: Any) -> Any:
+    return object.__getattribute__(item, "_pair")[1] if type(item) is _Filtered else item
+
+
+def _forward(name: str) -> None:
+    def method(self: Any, *args: Any) -> Any:
+        tape, target = object.__getattribute__(self, "_pair")
+        result = getattr(target, name)(*map(_target, args))
+        return result if type(result) is np.ndarray else rebind(tape, result)
+
+    setattr(_Filtered, name, method)
+
+
+for _name in ("eq", "neg", "add", "sub", "mul", "rmul", "truediv", "rmatmul", "getitem"):
+    _forward(f"__{_name}__")

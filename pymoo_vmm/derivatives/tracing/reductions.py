@@ -6,12 +6,15 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.tracing.tape import Node, Tape
+from pymoo_vmm.derivatives.tracing.tape import Node, Tape, spread
 from pymoo_vmm.derivatives.tracing.values import UntraceableError, lift, node_of, value_of, wrap
 
 
 def _axes(array: Any, axis: Any) -> tuple[int, ...]:
-    return tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)
+    ndim = value_of(array).ndim
+    if type(axis) is int:
+        return (axis % max(ndim, 1),)
+    return tuple(range(ndim)) if axis is None else normalize_axis_tuple(axis, ndim)
 
 
 def _reduced(tape: Tape, a: Any, axis: Any, result: Any, *partials: Any) -> Any:
@@ -26,8 +29,7 @@ def _reduced(tape: Tape, a: Any, axis: Any, result: Any, *partials: Any) -> Any:
 
     def pull(node: Node) -> None:
         count = len(node.adjoint)
-        spread = np.broadcast_to(node.adjoint.reshape(count, *kept), (count, *parent.shape))
-        parent.add(node.first, spread)
+        parent.add(node.first, spread(node.adjoint.reshape(count, *kept), (count, *parent.shape)))
 
     return wrap(tape, result, Node(tape, result.shape, pull))
 
@@ -54,10 +56,13 @@ def variance(
 def product(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
     """np.prod, also where factors are zero."""
     x = value_of(a)
-    zero = x == 0
-    safe = np.where(zero, 1.0, x)
-    others_zero = zero.sum(axis, keepdims=True) - zero > 0
-    partial = np.where(others_zero, 0.0, safe.prod(axis, keepdims=True) / safe)
+    if x.all():
+        partial = x.prod(axis, keepdims=True) / x
+    else:
+        zero = x == 0
+        safe = np.where(zero, 1.0, x)
+        others_zero = zero.sum(axis, keepdims=True) - zero > 0
+        partial = np.where(others_zero, 0.0, safe.prod(axis, keepdims=True) / safe)
     return _reduced(tape, a, axis, x.prod(axis, keepdims=keepdims), partial)
 
 
@@ -92,6 +97,13 @@ def log_sum_exp(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) 
     a = lift(tape, a)
     x = value_of(a)
     return _reduced(tape, a, axis, logsumexp(x, axis, keepdims=keepdims), softmax(x, axis))
+
+
+def log_determinant(tape: Tape, a: Any) -> Any:
+    """np.linalg.slogdet."""
+    x = value_of(a)
+    pair = np.linalg.slogdet(x)
+    return type(pair)(pair[0], _reduced(tape, a, (-2, -1), pair[1], np.linalg.inv(x).mT))
 
 
 def running_total(tape: Tape, a: Any, axis: Any = None) -> Any:

@@ -19,6 +19,7 @@ Pull = Callable[["Node"], None]
 _ALIVE = 1e-300
 # What the Python objects of a node weigh, in array elements.
 _NODE_WEIGHT = 100
+_BOOL = np.dtype(bool)
 
 
 class Node:
@@ -45,7 +46,9 @@ class Node:
 
     def add_nonzero(self, first: int, part: Array) -> None:
         """Add only the range of rows that are not zero."""
-        used = part.reshape(len(part), -1).any(axis=1).nonzero()[0]
+        if len(part) == 1:
+            return self.add(first, part)
+        used = np.flatnonzero(part.reshape(len(part), -1).any(axis=1))
         if len(used):
             self.add(first + int(used[0]), part[used[0] : used[-1] + 1])
 
@@ -69,12 +72,13 @@ class Node:
 class Tape:
     """The nodes of one call, in order. With `lenient`, arrays of traced scalars are allowed."""
 
-    def __init__(self, lenient: bool) -> None:
-        self.lenient = lenient
+    def __init__(self, point: Array, lenient: bool) -> None:
+        self.point, self.lenient = point, lenient
         self.nodes: list[Node] = []
         self.live = True
         self.loss: Loss | None = None
-        self.adopted: dict[int, Any] = {}
+        # Arrays that existed before the call, by id. Other code may read them untraced.
+        self.borrowed: dict[int, Any] = {}
         self.copies: dict[int, Any] = {}
         self.stored = 0
         self.n_rows = 0
@@ -113,7 +117,7 @@ class Tape:
         return Node(self, shape, pull)
 
     def _times(self, adjoint: Array, partial: Any) -> Array:
-        if getattr(partial, "dtype", None) == np.bool_:
+        if type(partial) is not float and getattr(partial, "dtype", None) is _BOOL:
             return np.where(partial, adjoint, 0.0)
         product = adjoint * partial
         if self.careful:
@@ -128,7 +132,7 @@ class Tape:
         """
         self.n_rows = len(jacobian)
         self._sweep(seeds, jacobian)
-        if not np.isfinite(jacobian.sum()):
+        if not math.isfinite(jacobian.sum()):
             self.careful = True
             jacobian[...] = 0.0
             self._sweep(seeds, jacobian)
@@ -140,7 +144,7 @@ class Tape:
         for node, first in seeds:
             width = node.shape[-1]
             unit = np.eye(width).reshape(width, *[1] * (len(node.shape) - 1), width)
-            node.add(first, np.broadcast_to(unit, (width, *node.shape)))
+            node.add(first, spread(unit, (width, *node.shape)))
         for node in reversed(self.nodes):
             if node.adjoint is not None and node.pull is not None:
                 node.pull(node)
@@ -152,8 +156,17 @@ class Tape:
         for node in self.nodes:
             node.pull = node.adjoint = None
         self.nodes.clear()
-        self.adopted.clear()
+        self.borrowed.clear()
         self.copies.clear()
+
+
+def spread(part: Array, shape: tuple[int, ...]) -> Array:
+    """np.broadcast_to, which for small arrays takes longer than a copy."""
+    if math.prod(shape) > 4096:
+        return np.broadcast_to(part, shape)
+    full = np.empty(shape)
+    full[...] = part
+    return full
 
 
 def _unbroadcast(part: Array, shape: tuple[int, ...]) -> Array:

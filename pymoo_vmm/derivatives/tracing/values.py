@@ -72,13 +72,13 @@ def plain(item: Any) -> Any:
 
 def leaves(item: Any) -> list[Traced]:
     """List the traced values inside `item`."""
+    if type(item) in (list, tuple):
+        return [leaf for entry in item for leaf in leaves(entry)]
     if isinstance(item, Traced):
         return [item]
     if type(item) is dict:
-        item = list(item.values())
-    elif _holds_objects(item):
-        item = item.ravel().tolist()
-    return [leaf for entry in item for leaf in leaves(entry)] if type(item) in (list, tuple) else []
+        return leaves(list(item.values()))
+    return leaves(item.ravel().tolist()) if _holds_objects(item) else []
 
 
 def _holds_objects(item: Any) -> bool:
@@ -93,18 +93,19 @@ def lift(tape: Tape, item: Any) -> Any:
         return lift(tape, item.tolist())
     if type(item) in (list, tuple):
         return move(tape, np.array, item) if leaves(item) else np.array(item)
-    return tape.adopted.get(id(item), item)
+    return item
 
 
 def entrywise(tape: Tape, ufunc: np.ufunc, inputs: Any, compute: Any = None) -> Any:
     """Apply a ufunc. `compute` is its Python operator, which is faster on scalars."""
     values, parents = [], []
     for position, item in enumerate(inputs):
-        if type(item) is not float and type(item) is not int:
+        if type(item) in (list, tuple, np.ndarray):
             item = lift(tape, item)
+        if isinstance(item, Traced):
             if (node := node_of(item)) is not None:
                 parents.append((position, node))
-            item = value_of(item)
+            item = item._value
         values.append(item)
     result = (compute or ufunc)(*values)
     if type(result) is not np.ndarray and not isinstance(result, np.generic):
@@ -182,11 +183,18 @@ def write(target: Traced, index: Any, item: Any) -> None:
         if new is not None:
             new.tape.lose("a write into an array kept from an earlier call")
         return
+    whole = len(index) == 1 and index[0] is ... and target._base is None
     while (base := target._base) is not None:
         origin = moves.positions(base._value.shape, 0)
         origin = origin[target._take] if type(target._take) is tuple else target._take(origin)
         target, index = base, np.unravel_index(origin[index], base._value.shape)
-    target._node = moves.overwritten(target._tape, target._value.shape, target._node, index, new)
+    tape, shape = target._tape, target._value.shape
+    if new is not None and id(target._value) in tape.borrowed:
+        tape.lose("a traced value was written into a stored array")
+    elif whole and (new is None or new.shape == shape):
+        target._node = new
+    else:
+        target._node = moves.overwritten(tape, shape, target._node, index, new)
 
 
 def _view(base: Traced, value: Any, take: Any) -> Any:

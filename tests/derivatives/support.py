@@ -1,0 +1,61 @@
+"""Problems made from a function, which count the points they see, and an independent Jacobian."""
+
+import numpy as np
+from pymoo.core.problem import Problem
+
+from pymoo_vmm.derivatives import Oracle
+
+
+class Made(Problem):
+    """`function(x)` returns F, or a dictionary of outputs."""
+
+    def __init__(self, function, n_var=4, n_obj=2, xl=0.2, xu=1.5, **options):
+        super().__init__(n_var=n_var, n_obj=n_obj, xl=xl, xu=xu, **options)
+        self.function, self.seen = function, 0
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        self.seen += 1 if self.elementwise else len(x)
+        result = self.function(x)
+        out.update(result if isinstance(result, dict) else {"F": result})
+
+
+def interior(problem, count, seed=0):
+    shares = np.random.default_rng(seed).uniform(0.05, 0.95, (count, problem.n_var))
+    return problem.xl + shares * (problem.xu - problem.xl)
+
+
+def by_pymoo(problem, X):
+    out = problem.evaluate(X.copy(), return_values_of=["F", "G", "H"], return_as_dictionary=True)
+    return np.hstack([out[name] for name in "FGH" if name in out])
+
+
+def central(problem, X, step=1e-6):
+    """Central differences through pymoo alone, as (points, rows, variables)."""
+    moves = np.diag(step * (problem.xu - problem.xl))
+    ahead, behind = (
+        by_pymoo(problem, (X[:, None] + sign * moves).reshape(-1, problem.n_var))
+        for sign in (1, -1)
+    )
+    change = (ahead - behind).reshape(len(X), problem.n_var, -1)
+    return change.swapaxes(1, 2) / (2 * np.diag(moves))
+
+
+def differentiated(problem, X, *args, **options):
+    """Return the oracle, the values and the slopes, obtained as a round of VMM does."""
+    oracle = Oracle(problem, *args, **options)
+    found = oracle.evaluate(X)
+    return oracle, found.values, oracle.differentiate(X, found.values, found.jacobian)
+
+
+def bowls(X):
+    """Two bowls, whose Pareto set is the diagonal from 0.5 to 1. X is a point or rows of them."""
+    return np.stack([((X - 0.5) ** 2).sum(axis=-1), ((X - 1) ** 2).sum(axis=-1)], axis=-1)
+
+
+def bowl_slopes(X):
+    return np.stack([2 * (X - 0.5), 2 * (X - 1)], axis=-2)
+
+
+def opaque(function):
+    """Hide a function from every trace, as a simulator is."""
+    return lambda x: function(np.frombuffer(x.tobytes()).reshape(x.shape))
