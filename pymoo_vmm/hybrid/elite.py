@@ -1,0 +1,159 @@
+"""The best of all points evaluated, and the normalised objective space that they define."""
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table, join, take
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED, LIVE
+from pymoo_vmm.front.archive import admissible
+from pymoo_vmm.front.selection import extremes, non_dominated
+
+# Points kept for each one wanted, before and after thinning.
+_FULL, _THINNED = 8, 6
+# A point that gains less than this in one objective for each unit lost in another is dropped:
+# evolution breeds such outliers, and they would stretch the ranges.
+_TRADE_OFF = 1e-3
+# A point must be this much better to displace one that a descent has confirmed.
+TOLERANCE = 1e-5
+# In thinning, being worse than a neighbour counts this much as a reason to stay.
+_LEAK = 0.1
+
+
+def unconfirmed(X: Array, V: Array) -> Table:
+    """Return rows for a report, of points at which no descent has ended."""
+    count = len(X)
+    return {
+        "start": np.full(count, -1),
+        "X": X,
+        "V": V,
+        "theta": np.full(count, np.nan),
+        "weights": np.full(V.shape, np.nan),
+        "n_steps": np.zeros(count, dtype=int),
+        "n_trials": np.zeros(count, dtype=int),
+        "status": np.full(count, LIVE),
+    }
+
+
+def shortfall(P: Array, Q: Array) -> Array:
+    """Return by how much each row of P (rows) is worse than each of Q, in its worst objective."""
+    worst = P[:, 0, None] - Q[:, 0]
+    for own, other in zip(P.T[1:], Q.T[1:], strict=True):
+        np.maximum(worst, own[:, None] - other, out=worst)
+    return worst
+
+
+class Elite:
+    """Feasible non-dominated points; while there are none, the least infeasible one.
+
+    `frame` holds the `ideal` point and the `extent` of each objective. `records` holds the best
+    objectives seen along each direction, by which progress is measured.
+    """
+
+    def __init__(self, rules: Settings, directions: Array) -> None:
+        self.rules, m = rules, rules.n_obj
+        self.slants = 1 / np.maximum(directions / directions.sum(axis=1, keepdims=True), 0.05 / m)
+        width = m + rules.n_ieq + rules.n_eq
+        self.table = unconfirmed(np.zeros((0, len(rules.lower))), np.zeros((0, width)))
+        self.frame: Table = {"ideal": np.zeros(m), "extent": np.ones(m), "typical": np.zeros(m)}
+        self.records = np.zeros((0, m))
+
+    @property
+    def feasible(self) -> bool:
+        """Whether a feasible point is known."""
+        return len(self.records) > 0
+
+    def normalised(self, V: Array) -> Array:
+        """Return the objectives among the values, with the front spanning [0, 1] in each."""
+        return (V[:, : self.rules.n_obj] - self.frame["ideal"]) / self.frame["extent"]
+
+    def beaten(self, V: Array, rivals: Array) -> Array:
+        """Return which rows of values some rival dominates by a clear margin."""
+        own, other = self.normalised(V), self.normalised(rivals)
+        lead = shortfall(own, other)
+        return ((shortfall(other, own).T <= 0) & (lead > 1e-2)).any(axis=1)
+
+    def add(self, points: Table) -> float:
+        """Take in evaluated points, and return the progress that they make, from 0 to 1."""
+        self.upset = False
+        points = take(points, np.isfinite(points["V"]).all(axis=1))
+        if not len(points["X"]):
+            return 0.0
+        if not self.frame["typical"].any():
+            F = points["V"][:, : self.rules.n_obj]
+            typical = np.median(F, axis=0) - F.min(axis=0)
+            self.frame |= {"ideal": F.min(axis=0), "typical": typical}
+            self.frame["extent"] = self._or_typical(typical)
+        found = admissible(points, self.rules)
+        if not len(found["X"]):
+            return 0.0 if self.feasible else self._approach(points)
+        confirmed = self.table["V"][self.table["status"] == CONVERGED]
+        self.upset = bool(self.beaten(confirmed, found["V"]).any())
+        self._merge(join([found, self.table]) if self.feasible else found)
+        return self._break_records(found["V"][:, : self.rules.n_obj])
+
+    def _approach(self, points: Table) -> float:
+        before = self.rules.violation(self.table["V"]).min(initial=np.inf)
+        points = join([points, self.table])
+        violation = self.rules.violation(points["V"])
+        self.table = take(points, np.lexsort((points["status"], violation))[:1])
+        return float(1 - violation.min() / before) if before > 0 else 0.0
+
+    def _or_typical(self, extent: Array) -> Array:
+        """Replace ranges that are lost in rounding."""
+        typical = self.frame["typical"]
+        rounding = 8 * self.rules.precision * np.abs(self.frame["ideal"]) + 1e-12 * typical
+        return np.where(extent > rounding, extent, np.where(typical > 0, typical, 1.0))
+
+    def _merge(self, table: Table) -> None:
+        F = table["V"][:, : self.rules.n_obj]
+        # Of points that coincide, one that a descent has judged comes first and stays.
+        rows = np.argsort(table["status"], kind="stable")
+        bonus = TOLERANCE * (table["status"] == CONVERGED)[:, None] * self.frame["extent"]
+        rows = rows[non_dominated((F - bonus)[rows])]
+        ideal = self.frame["ideal"] = F[rows].min(axis=0)
+        bulk = self._or_typical(np.quantile(F[rows], 0.8, axis=0, method="higher") - ideal)
+        keep = np.zeros(len(rows), dtype=bool)
+        # Either scale alone can mislead: a front that has shrunk to a point must be able to grow.
+        for scale in (bulk, self._or_typical(0 * bulk)):
+            P = ((F - bonus)[rows] - ideal) / scale
+            keep |= non_dominated(P + _TRADE_OFF * P.sum(axis=1, keepdims=True))
+        rows = rows[keep]
+        self.frame["extent"] = self._or_typical(F[rows].max(axis=0) - ideal)
+        if len(rows) > _FULL * len(self.slants):
+            spared = table["status"][rows] == CONVERGED
+            rows = rows[_thin(self.normalised(F[rows]), spared, _THINNED * len(self.slants))]
+        self.table = take(table, rows)
+
+    def _break_records(self, F: Array) -> float:
+        first = not self.feasible
+        if first:
+            self.records = np.tile(F[0], (len(self.slants), 1))
+        # The shift keeps the scores of a front that is one point away from zero.
+        P, old = self.normalised(F) + 0.05, self.normalised(self.records) + 0.05
+        scores = self.slants[:, 0, None] * P[:, 0]
+        for slant, column in zip(self.slants.T[1:], P.T[1:], strict=True):
+            np.maximum(scores, slant[:, None] * column, out=scores)
+        before, after = (self.slants * old).max(axis=1), scores.min(axis=1)
+        better = after < before
+        self.records[better] = F[scores.argmin(axis=1)[better]]
+        gains = np.clip(1 - after / before, 0.0, 1.0)[better]
+        return 1.0 if first else float(gains.sum() / len(better))
+
+
+def _thin(P: Array, spared: Array, count: int) -> Array:
+    """Return a mask of `count` rows, dropping first those for which a neighbour can stand in."""
+    P = P.astype(np.float32)
+    worse = shortfall(P, P)
+    loss = np.maximum(worse.T, _LEAK * worse)
+    loss[spared] *= 2
+    np.fill_diagonal(loss, np.inf)
+    loss[extremes(P)] = np.inf
+    keep = np.ones(len(P), dtype=bool)
+    while (excess := keep.sum() - count) > 0:
+        stand_in = loss.argmin(axis=1)
+        least = loss[np.arange(len(P)), stand_in]
+        rank = least.argsort(kind="stable").argsort()
+        # A point goes only if its stand-in comes later, and so may stay.
+        going = (rank < max(excess // 2, 1)) & ((rank < rank[stand_in]) | (rank == 0))
+        keep[going], loss[going], loss[:, going] = False, np.inf, np.inf
+    return keep

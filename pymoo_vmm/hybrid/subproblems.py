@@ -1,0 +1,74 @@
+"""MOEA/D's population on arrays: one point for each direction, and who may replace it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymoo_vmm.arrays import Array, Table
+from pymoo_vmm.descent.settings import Settings
+
+# Few directions are repeated, since a smaller population cannot search.
+FEWEST = 20
+# One point takes at most this many places, so that a local front does not take over at once.
+_MOST_PLACES = 2
+# Under a weight of zero, a weakly optimal point would keep its place for ever.
+_LEAST_WEIGHT = 1e-4
+
+
+def score_table(decomposition: Any, P: Array, directions: Array) -> Array:
+    """Return the score of each point (rows) for each direction; the ideal point is the origin."""
+    return decomposition.do(P, weights=directions, _type="many_to_many")
+
+
+class Subproblems:
+    """The directions, their neighbourhoods, and the point (`X`, `V`) that serves each."""
+
+    def __init__(
+        self, rules: Settings, directions: Array, decomposition: Any, n_neighbors: int
+    ) -> None:
+        self.rules, self.decomposition = rules, decomposition
+        directions = np.tile(directions, (-(-FEWEST // len(directions)), 1))
+        self.weights = np.maximum(directions, _LEAST_WEIGHT * directions.max(axis=1, keepdims=True))
+        distance = cdist(directions, directions) - np.eye(len(directions))
+        self.neighbours = np.argsort(distance, axis=1, kind="stable")[:, :n_neighbors]
+        self.table: Table = {}
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def mates(self, homes: Array, count: int, local: float, rng: np.random.Generator) -> Array:
+        """Return `count` parents for each home: its neighbours with probability `local`."""
+        near = rng.permuted(self.neighbours[homes], axis=1)
+        near = near[:, np.arange(count) % near.shape[1]]
+        anywhere = rng.random((len(homes), len(self))).argsort(axis=1)
+        anywhere = anywhere[:, np.arange(count) % len(self)]
+        return np.where(rng.random((len(homes), 1)) < local, near, anywhere)
+
+    def standing(self, V: Array, places: Array, frame: Table) -> tuple[Array, Array]:
+        """Return the violation of each row of values, and its score in each of its places."""
+        finite = np.isfinite(V).all(axis=1)
+        P = (V[:, : self.rules.n_obj] - frame["ideal"]) / frame["extent"]
+        P = np.repeat(np.where(finite[:, None], P, 0.0), places.shape[1], axis=0)
+        scores = self.decomposition.do(P, weights=self.weights[places.ravel()], _type="one_to_one")
+        violation = np.where(finite, self.rules.violation(V), np.inf)
+        return violation[:, None], scores.reshape(places.shape)
+
+    def everywhere(self, count: int) -> Array:
+        """Return all places, for each of `count` points."""
+        return np.tile(np.arange(len(self)), (count, 1))
+
+    def offer(self, X: Array, V: Array, places: Array, frame: Table) -> None:
+        """Let each point take those of its places where it is less infeasible, or scores better."""
+        own = np.arange(len(self))[:, None]
+        held_violation, held = (a[places, 0] for a in self.standing(self.table["V"], own, frame))
+        violation, score = self.standing(V, places, frame)
+        wins = (violation < held_violation) | ((violation == held_violation) & (score < held))
+        wins &= np.isfinite(violation)
+        best = np.argsort(np.where(wins, score - held, np.inf), axis=1)[:, :_MOST_PLACES]
+        point, column = np.repeat(np.arange(len(X)), best.shape[1]), best.ravel()
+        point, column = point[wins[point, column]], column[wins[point, column]]
+        order = np.lexsort((score[point, column], violation[point, 0]))
+        taken, first = np.unique(places[point, column][order], return_index=True)
+        winner = point[order][first]
+        self.table["X"][taken], self.table["V"][taken] = X[winner], V[winner]
