@@ -59,6 +59,17 @@ def combine(weights: Array, rows: Array) -> Array:
     return (weights[:, None, :] @ rows)[:, 0]
 
 
+def solve(matrices: Array, right: Array) -> Array:
+    """Solve one system for each start. A singular one never costs the others their solution."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.linalg.pinv(np.nan_to_num(matrices, posinf=0.0, neginf=0.0)) @ right
+        halves = zip(np.array_split(matrices, 2), np.array_split(right, 2), strict=True)
+        return np.concatenate([solve(*half) for half in halves])
+
+
 def norm(a: Array) -> Array:
     """Return the 2-norms along the last axis, also where the squares underflow or overflow."""
     result = np.sqrt(dot(a, a))

@@ -74,7 +74,7 @@ def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> Array:
         return sy / sBs
     if isinstance(rules.metric, DenseBFGS):
         # BFGS corrects a large B slowly, so all of it shrinks until each direction had its turn.
-        young = ~weak & (t["n_steps"] <= s.shape[1])
+        young = ~weak & (sy > 0) & (t["n_steps"] <= s.shape[1])
         t["gain"] = t["gain"] * np.where(young, np.maximum(sBs / sy, 1.0), 1.0)
         # A step that was far too long is seldom so in one direction alone.
         t["gain"] = t["gain"] * np.where(sy > 30 * sBs, np.clip(30 * t["alpha"], 0.01, 1), 1.0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, Table, combine, dot, put, take
+from pymoo_vmm.arrays import Array, Table, combine, dot, put, solve, take
 from pymoo_vmm.descent.dual import solve_dual
 
 # Takes the indices of some starts (None for all) and their vectors; returns B⁻¹ times each.
@@ -19,6 +19,7 @@ Inverse = Callable[[Array | None, Array], Array]
 
 _RELEASING_PASSES = 4
 _PASSES = 30
+_MOST_HELD = 32
 
 
 @dataclass
@@ -39,7 +40,10 @@ class Subproblem:
 
     @np.errstate(all="ignore")
     def solve(self, task: Table, inverse: Inverse) -> Table:
-        """Solve with any metric. The rows and columns of B⁻¹ for fixed variables are dropped."""
+        """Solve with any metric. The rows and columns of B⁻¹ for fixed variables are dropped.
+
+        That is cheap, and BFGS relearns the rest. Starts that are `careful` get the exact face.
+        """
         v = combine(task["w"], task["A"])
         at_low = (task["low"] == 0) & ((v > 0) | (task["high"] == 0))
         at_high = (task["high"] == 0) & (v < 0)
@@ -48,11 +52,10 @@ class Subproblem:
         for count in range(_PASSES):
             low, high = part["low"], part["high"]
             face = self._on_face(part, at_low, at_high, inverse, rows if count else None)
-            d, v = face["d"], face["v"]
+            d, push = face["d"], face.pop("push")
             new_low, new_high = d < low, d > high
             if count < _RELEASING_PASSES:
                 # Later passes only fix variables, so that they cannot cycle.
-                push = v * -face["size"][:, None]
                 new_low |= at_low & ((push <= low) | (low == high))
                 new_high |= at_high & (push >= high)
             else:
@@ -80,6 +83,7 @@ class Subproblem:
         """Solve exactly for B⁻¹ = size · I, by Newton's method on the dual."""
         w = task["w"].copy()
         part, rows = task | {"size": size}, np.arange(len(w))
+        part.pop("careful", None)
         for _ in range(_PASSES):
             factor = part["size"][:, None]
             push = combine(part["w"], part["A"]) * -factor
@@ -110,22 +114,33 @@ class Subproblem:
         """Move the given variables to their bounds, and solve for the others."""
         A, c, fixed = task["A"], task["c"], at_low | at_high
         bounded = fixed.any()
+        held = None
         if bounded:
             shift = np.where(at_low, task["low"], np.where(at_high, task["high"], 0.0))
-            c = c + dot(A, shift[:, None, :])
-            free = ~fixed[:, None, :]
-            A = A * free
-        HA = inverse(rows, A)
-        Q = HA @ A.mT
-        w = solve_dual(Q, c, self.n_obj, task["cap"], task["w"], self.method)
+            dropped = fixed
+            if "careful" in task and (task["careful"] & fixed.any(axis=1)).any():
+                held = _Held(fixed & task["careful"][:, None], shift)
+                dropped = fixed & ~held.mask
+            c = c + dot(A, (shift * dropped)[:, None, :])
+            A = A * ~dropped[:, None, :]
+        if held is None:
+            HA = inverse(rows, A)
+        else:
+            HA = held.reduce(A, inverse, rows)
+            c = c + dot(A, held.carried[:, None, :])
+        w = solve_dual(HA @ A.mT, c, self.n_obj, task["cap"], task["w"], self.method)
         d, v = combine(-w, HA), combine(w, task["A"])
-        free_v = v * free[:, 0] if bounded else v
+        free_v = v * ~fixed if bounded else v
         # One number that stands in for B⁻¹ where the metric itself cannot be used.
         size = -dot(d, free_v) / dot(free_v, free_v)
         size = np.where((size > 0) & (size < np.inf), size, task["size"])
+        push = v * -size[:, None]
+        if held is not None:
+            d += held.carried
+            push = np.where(held.mask, shift - size[:, None] * held.forces(w), push)
         if bounded:
             d = np.where(fixed, shift, d)
-        return {"w": w, "v": v, "d": d, "fixed": fixed, "size": size}
+        return {"w": w, "v": v, "d": d, "fixed": fixed, "size": size, "push": push}
 
     def _improves(self, task: Table, solution: Table) -> Array:
         """Return where d lowers the linear model, up to rounding, and meets its constraints."""
@@ -138,6 +153,43 @@ class Subproblem:
         feasible = c[:, m:].max(axis=1) <= 0
         met = solution["w"][:, m:].sum(axis=1) < 0.999 * task["cap"]
         return (met & (lowered | ~feasible)) | (~met & ~solution["fixed"].any(axis=1))
+
+
+class _Held:
+    """Some fixed variables of each start, held by multipliers so that their coupling is kept."""
+
+    def __init__(self, fixed: Array, shift: Array) -> None:
+        count, n = fixed.shape
+        most = min(int(np.clip(20_000 // n, 4, _MOST_HELD)), fixed.sum(axis=1).max())
+        # Those that move to their bound matter most: nothing is learned of them afterwards.
+        self.index = np.argsort(-(fixed * (1 + np.abs(shift))), axis=1, kind="stable")[:, :most]
+        self.k = np.arange(count)[:, None]
+        self.used = fixed[self.k, self.index]
+        self.shift = shift[self.k, self.index] * self.used
+        self.mask = np.zeros_like(fixed)
+        self.mask[self.k, self.index] = self.used
+
+    def reduce(self, A: Array, inverse: Inverse, rows: Array | None) -> Array:
+        """Return B⁻¹Aᵀ on the face, and set `carried`, the cheapest step that reaches the face."""
+        (count, size, n), most = A.shape, self.index.shape[1]
+        units = np.zeros((count, most, n))
+        units[self.k, np.arange(most), self.index] = self.used
+        products = inverse(rows, np.concatenate([A, units], axis=1))
+        at_held = products.mT[self.k, self.index] * self.used[:, :, None]
+        block = at_held[:, :, size:]
+        block += np.eye(most) * (~self.used[:, :, None] + 1e-13 * np.abs(block) + 1e-300)
+        right = np.concatenate([at_held[:, :, :size], self.shift[:, :, None]], axis=2)
+        self.response = solve(block, right)
+        correction = self.response.mT @ products[:, size:]
+        self.carried = correction[:, -1]
+        return products[:, :size] - correction[:, :-1]
+
+    def forces(self, w: Array) -> Array:
+        """Return the multipliers of the held variables: positive ones push upward."""
+        forces = np.zeros(self.mask.shape)
+        forces[self.k, self.index] = dot(self.response[:, :, :-1], w[:, None, :])
+        forces[self.k, self.index] += self.response[:, :, -1]
+        return forces
 
 
 def _multiple(size: Array) -> Inverse:

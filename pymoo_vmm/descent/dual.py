@@ -7,7 +7,7 @@ violation: the subproblem has a solution even when the linearised constraints ha
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, dot
+from pymoo_vmm.arrays import Array, dot, solve
 
 _ROUNDING = 4e-15
 _FRANK_WOLFE_STEPS = 300
@@ -132,10 +132,7 @@ def _newton_step(
     M = (rows[k3, i3, j[:, None, :]] - rows[k3, i3, p[:, None, :]]) * scale[:, :, None]
     M = M * scale[:, None, :] + _ROUNDING * width * np.eye(width)
     right = (-reduced[k, j] * scale)[:, :, None]
-    try:
-        solution = np.linalg.solve(M, right)
-    except np.linalg.LinAlgError:
-        solution = np.linalg.pinv(np.nan_to_num(M)) @ right
+    solution = solve(M, right)
     step = np.zeros((count, size))
     step[k, j] = solution[:, :, 0] * scale
     step[k[:, 0], pivot[:, 0]] = -step[:, :n_obj].sum(axis=1)

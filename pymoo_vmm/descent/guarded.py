@@ -59,7 +59,7 @@ class GuardedSteps:
             defaults[name] = np.full(count, np.inf)
         for name in ("penalty", "idle", "blind", "n_null", "kinks", "despair"):
             defaults[name] = np.zeros(count)
-        for name in ("elastic", "abyss", "walled"):
+        for name in ("elastic", "abyss", "walled", "careful"):
             defaults[name] = np.zeros(count, dtype=bool)
         t.update(defaults | t)
         t["J"] = self._in_units(t, J)
@@ -140,6 +140,7 @@ class GuardedSteps:
         rough = ~smooth | (t["alpha"] < 1) | null
         crawling = t["alpha"] < 1e-4 * t["alpha_first"]
         t["abyss"] = t["abyss"] & (t["alpha"] < 1)
+        t["careful"] = t["careful"] | ((t["alpha"] < 1) & t["fixed"].any(axis=1))
         if null.any():
             X, values, error = (
                 np.where(null[:, None], t[name], new)

@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, Table, dot
+from pymoo_vmm.arrays import Array, Table, dot, solve
 
 # Up to here a dense update costs no more than a product with stored pairs.
 _DENSE_LIMIT = 64
@@ -96,7 +96,8 @@ class PairedBFGS:
         # The two-loop recursion, with each loop written as one triangular product.
         products = S @ Y.mT
         curvature = np.einsum("kii->ki", products)[:, None, :]
-        inverse = np.linalg.inv(np.tril(products) + (curvature == 0) * np.eye(S.shape[1]))
+        eye = np.broadcast_to(np.eye(S.shape[1]), products.shape)
+        inverse = solve(np.tril(products) + (curvature == 0) * eye, eye)
         first = (vectors @ S.mT) @ inverse.mT
         result = first @ Y
         np.subtract(vectors, result, out=result)

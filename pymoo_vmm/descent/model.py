@@ -94,6 +94,7 @@ def task(t: Table, rules: Settings) -> Table:
         "w": t["w"],
         "cap": t["price"] * t["level"],
         "size": t["size"],
+        "careful": t["careful"],
         "low": (rules.lower - t["X"]) * per_unit,
         "high": (rules.upper - t["X"]) * per_unit,
     }
