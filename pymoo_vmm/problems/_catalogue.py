@@ -28,6 +28,8 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     "WIT0": WIT0,
     **{f"WIT{i}": partial(WIT, lam=lam) for i, lam in enumerate(_WIT_PARAMETERS, start=1)},
 }
+# The rows of Table 1, in its order.
+NAMES = tuple(name for name in _BUILDERS if name != "JOS1")
 
 
 def get_problem(name: str, *, n_var: int | None = None) -> Problem:
