@@ -67,7 +67,8 @@ class MatrixBaseline(Baseline):
     _COPIES = 6
 
     def _equip(self) -> tuple[Settings, Oracle]:
-        if self.problem.has_constraints():
+        problem: Any = self.problem
+        if problem.has_constraints():
             raise ValueError(
                 f"{type(self).__name__} handles bounds but no other constraints, and this problem "
                 "has some. Use VMM() or WeightedSum(), which handle them."

@@ -47,11 +47,10 @@ class _NewtonSteps(MatrixSteps):
         # Row k of a Hessian is the change of the gradient along variable k.
         J = J.reshape(count, -1, m, n).swapaxes(1, 2) * (unit * free)[:, None, None, :]
         H[:, :, free] = (J - t["J"][:, :, None, :]) / lengths[:, None, :, None]
-        H = model.rows(t, H.reshape(count, m, -1), rules).reshape(H.shape)
         known = np.isfinite(H).all(axis=(2, 3), keepdims=True)
         sizes, axes = np.linalg.eigh(np.where(known, 0.5 * (H + H.mT), 0.0))
         # The method assumes convexity. Elsewhere, negative curvature counts as positive.
-        floor = _FLOOR * model.rows(t, t["local"], rules)[..., None]
+        floor = _FLOOR * t["local"][..., None]
         positive = (axes * np.maximum(np.abs(sizes), floor)[..., None, :]) @ axes.mT
         t.update(B=np.where(known, positive, t["B"]), due=np.zeros(count, dtype=bool))
         self._solve(t)
@@ -81,7 +80,9 @@ class _NewtonDescent(Descent):
         return np.concatenate(probes) if probes else super().trials()
 
     def wanted(self, values: Array) -> Array:
-        return np.isfinite(values).all(axis=1) if self._due() else super().wanted(values)
+        if self._due():
+            return np.asarray(np.isfinite(values).all(axis=1))
+        return super().wanted(values)
 
     def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
         if not self._due():

@@ -54,7 +54,7 @@ class _GuardedSteps(MatrixSteps):
         rules, X = self.rules, t["trial"]
         unit = model.unit(t, rules)
         s = (X - t["X"]) / unit
-        Y = model.rows(t, self._in_units(t, J.copy()) - t["J"], rules)
+        Y = self._in_units(t, J.copy()) - t["J"]
         # A variable that stays on its bound tells nothing about the curvature of the others.
         Y *= ((s != 0) | ((rules.lower < X) & (rules.upper > X)))[:, None, :]
         # The first curvature that an objective shows sets the size of its whole matrix.
