@@ -20,6 +20,7 @@ from pymoo_vmm import checkpoint, results
 from pymoo_vmm.arrays import Array, Table
 from pymoo_vmm.derivatives import Oracle, Slopes
 from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED
 from pymoo_vmm.output import DescentOutput
 from pymoo_vmm.telling import read_told
 from pymoo_vmm.termination import ThetaTermination, evaluation_limit
@@ -286,7 +287,7 @@ class RoundAlgorithm(Algorithm):
         res.algorithm = self
         if res.pop is not None:
             res.message = self._verdict()[0]
-            res.success = bool(np.all(res.pop.get("status") == "converged"))
+            res.success = bool(np.all(self._report()["status"] == CONVERGED))
         return res
 
     def _snapshot(self) -> Self:

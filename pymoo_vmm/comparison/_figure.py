@@ -10,7 +10,14 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.comparison._indicators import INDICATORS, Scorer
 from pymoo_vmm.comparison._runs import Run
 from pymoo_vmm.comparison._table import quartiles
-from pymoo_vmm.plot import _STYLES, _add_axes, _draw_points, _Layer, _new_figure, _reference_layer
+from pymoo_vmm.plot._drawing import (
+    STYLES,
+    Layer,
+    add_axes,
+    draw_points,
+    new_figure,
+    reference_layer,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +31,7 @@ def draw(
     n_obj = front.shape[1]
     n_rows = ceil(len(names) / (4 if n_obj <= 3 else 2))
     n_columns = ceil(len(names) / n_rows)
-    figure = _new_figure(11, 3.2 * n_rows + 3.6)
+    figure = new_figure(11, 3.2 * n_rows + 3.6)
     figure.suptitle(title)
     grid = figure.add_gridspec(2, height_ratios=[n_rows, 1.1])
     above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -33,12 +40,12 @@ def draw(
     ended = {name: [r for r in runs if r.name == name and r.error is None] for name in names}
     shown = {name: _median_run(own, score, indicator) for name, own in ended.items() if own}
     extent = np.vstack([front, *(run.F for run in shown.values())])
-    reference = _reference_layer(front, front_label)
-    for i, (name, (colour, marker)) in enumerate(zip(names, cycle(_STYLES), strict=False)):
+    reference = reference_layer(front, front_label)
+    for i, (name, (colour, marker)) in enumerate(zip(names, cycle(STYLES), strict=False)):
         F = shown[name].F if name in shown else front[:0]
         remark = "failed" if name not in shown else "no feasible point"
-        ax = _add_axes(above, n_obj, n_rows, n_columns, i + 1)
-        _draw_points(ax, [reference, _Layer(F, name, colour, marker)], extent)
+        ax = add_axes(above, n_obj, n_rows, n_columns, i + 1)
+        draw_points(ax, [reference, Layer(F, name, colour, marker)], extent)
         ax.set_title(f"{name}, seed {shown[name].seed}" if len(F) else f"{name}: {remark}")
         if name in shown:
             _draw_curve(curves, ended[name], score, indicator, colour, marker)

@@ -7,8 +7,6 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 
-_NUDGE = 1e-10
-
 
 def read_bounds(problem: Any) -> tuple[Array, Array]:
     """Return the lower and upper bounds as new float arrays, infinite where there are none.
@@ -101,10 +99,10 @@ class Box:
         """Move points into the box, if they must stay inside."""
         return np.clip(X, self.lower, self.upper) if self.inside else X
 
-    def nudge(self, X: Array) -> Array:
-        """Move points a hair away from their nearest bounds."""
+    def nudge(self, X: Array, distance: float) -> Array:
+        """Move points away from their nearest bounds, by a small share of the box."""
         above, below = self.upper - X, X - self.lower
         # Unequal steps also leave the kinks at which two variables are equal.
         uneven = np.where((above == 0) | (below == 0), 1.0, np.linspace(1.0, 0.5, X.shape[1]))
-        step = np.maximum(_NUDGE * self.length * uneven, 2 * np.spacing(np.abs(X))) * self.free
+        step = np.maximum(distance * self.length * uneven, 2 * np.spacing(np.abs(X))) * self.free
         return self.clip(X + np.where(above >= below, step, -step))

@@ -17,6 +17,7 @@ from pymoo_vmm.derivatives.passes import ANALYTIC, DEEP_TRACE, JAX, TRACE, VALUE
 from pymoo_vmm.derivatives.survey import Survey
 
 _NAMES = ("auto", "analytic", "autograd", "jax", "finite")
+CHANGED = Loss("its values change when it is traced")
 
 
 class GradientWarning(UserWarning):
@@ -29,6 +30,13 @@ def validate(gradient: Any) -> None:
         raise ValueError(f"gradient must be one of {_NAMES} or a function, not {gradient!r}.")
     if gradient == "jax" and importlib.util.find_spec("jax") is None:
         raise ImportError('gradient="jax" needs JAX: pip install "pymoo-vmm[jax]".')
+
+
+def same_values(known: Array, values: Array, precision: float) -> bool:
+    """Tell whether the first rows of `values` repeat `known`, up to rounding."""
+    size = np.abs(values).max(axis=0, initial=0.0, where=np.isfinite(values))
+    tolerance = max(1e-9, 100 * precision) * size
+    return bool(np.isclose(known, values[: len(known)], 0.0, tolerance, equal_nan=True).all())
 
 
 @dataclass
@@ -113,6 +121,8 @@ class Chooser:
             if self.noise is None and self._study_repeat(first, result, plan):
                 continue
             self.survey.values = result.values
+            if plan.tracers and not self.noise.any() and not self._repeats(first, result):
+                result.loss = result.loss or CHANGED
             loss = result.loss or self._judge(plan, result, supplied)
             if loss is None:
                 return plan
@@ -122,6 +132,8 @@ class Chooser:
             if not plan.tracers and not plan.analytic and not plan.function:
                 return plan
             self.survey.values = None
+            if result.loss not in (None, CHANGED):
+                first = result  # a lost trace goes on with plain numbers
 
     def _read_problem(self, plan: Plan) -> Pass:
         """Evaluate one point, to see which derivatives the problem gives and what it is made of."""
@@ -142,7 +154,7 @@ class Chooser:
     def _study_repeat(self, first: Pass, result: Pass, plan: Plan) -> bool:
         """Explain a point whose values changed in company. Return whether to pass again."""
         self.noise = np.zeros(self.layout.n_rows)
-        if self._same(first.values[0], result.values[0], result.values):
+        if self._repeats(first, result):
             return False
         points = self.survey.points
         again = self.caller.values(points[:1])
@@ -152,8 +164,7 @@ class Chooser:
             self.noise = np.maximum(repeats, 2 * self.survey.noise())
             return False
         batch = result if plan.mode == VALUES else self.caller.run(points, VALUES, together=True)
-        if self._same(first.values[0], batch.values[0], batch.values):
-            result.loss = result.loss or Loss("its values change when it is traced")
+        if self._repeats(first, batch):
             return False
         self.caller.values(points[:2])  # a transposed output shows once it is not square
         warnings.warn(
@@ -165,10 +176,8 @@ class Chooser:
         self.caller.alone = True
         return True
 
-    def _same(self, a: Array, b: Array, typical: Array) -> bool:
-        size = np.abs(np.nan_to_num(typical, posinf=0.0, neginf=0.0)).max(axis=0)
-        tolerance = max(1e-9, 100 * self.caller.precision) * size
-        return bool(np.isclose(a, b, rtol=0.0, atol=tolerance, equal_nan=True).all())
+    def _repeats(self, first: Pass, result: Pass) -> bool:
+        return same_values(first.values, result.values, self.caller.precision)
 
     def _judge(self, plan: Plan, result: Pass, supplied: dict[str, Array]) -> Loss | None:
         """Check all exact rows, and return why the traced ones cannot be used."""

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.blame import Loss
 from pymoo_vmm.derivatives.bounds import Box
 from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.choice import Chooser, Plan, validate
+from pymoo_vmm.derivatives.choice import CHANGED, Chooser, Plan, same_values, validate
 from pymoo_vmm.derivatives.executors import Workers
 from pymoo_vmm.derivatives.finite import Stencil
 from pymoo_vmm.derivatives.function_source import call_gradient
@@ -18,6 +19,8 @@ from pymoo_vmm.derivatives.steps import ACCURACY, StepRule
 from pymoo_vmm.derivatives.survey import Survey
 
 _SURVEY_POINTS = 3
+# The second is for problems in which the square of the first is rounded away.
+_NUDGES = (1e-10, 1e-6)
 _CALLER_STATE = ("n_eval", "precision", "alone", "weight")
 
 
@@ -128,24 +131,21 @@ class Oracle:
         if not len(X):
             return self._empty()
         plan = self._choose(X)
-        while jacobian is None and plan.mode != VALUES:
+        if jacobian is None and plan.mode != VALUES:
             X = X[: self._affordable(len(X), 1 + self.jacobian_cost, limit)]
-            if not len(X):
-                return self._empty()
-            tracers = len(plan.tracers)
             jacobian = self._pass(X, plan).jacobian
-            if len(plan.tracers) == tracers:
-                break
         if plan.differenced:
             self._measure(X, limit)
             X = X[: self._affordable(len(X), self.jacobian_cost, limit)]
-            if not len(X):
-                return self._empty()
+        if not len(X):
+            return self._empty()
         values = values[: len(X)]
         slopes = self._exact(X, None if jacobian is None else jacobian[: len(X)], plan)
         if plan.differenced:
             self._difference(X, values, slopes, plan, limit)
-        self._mend(X, values, slopes.jacobian, plan, limit)
+        for distance in _NUDGES:
+            if not self._mend(X, values, slopes.jacobian, plan, limit, distance):
+                break
         return slopes
 
     def probes(self, X: Array) -> Array:
@@ -227,11 +227,24 @@ class Oracle:
     def _pass(self, X: Array, plan: Plan) -> Pass:
         result = self._caller.run(X, plan.mode)
         if result.loss is not None:
-            result.jacobian = None
+            if not plan.analytic:
+                result.jacobian = None
             plan.drop_tracer(result.loss, self._gradient, int(self._box.free.sum()))
-        elif result.jacobian is not None:
+            if plan.tracers and (loss := self._retry(X, result, plan)):
+                plan.drop_tracer(loss, self._gradient, int(self._box.free.sum()))
+        if result.jacobian is not None:
             self.n_jac += len(X)
         return result
+
+    def _retry(self, X: Array, result: Pass, plan: Plan) -> Loss | None:
+        """Take the Jacobian from a trace that steps in during a run, if its values are right."""
+        again = self._caller.run(X, plan.mode, proven=False)
+        loss = again.loss
+        if loss is None and not same_values(result.values, again.values, self.precision):
+            loss = CHANGED
+        if loss is None:
+            result.jacobian = again.jacobian
+        return loss
 
     def _affordable(self, count: int, cost: int, limit: float) -> int:
         return int(np.clip((limit - self.n_eval) / cost, 0, count)) if cost else count
@@ -272,14 +285,19 @@ class Oracle:
         if poor[:, self._layout.rows["F"]].all(axis=1).mean() > 0.5:
             stencil.rule.central = True
 
-    def _mend(self, X: Array, values: Array, jacobian: Array, plan: Plan, limit: float) -> None:
-        """Replace exact slopes that are not finite by those from just inside."""
+    def _mend(
+        self, X: Array, values: Array, jacobian: Array, plan: Plan, limit: float, distance: float
+    ) -> bool:
+        """Replace exact slopes that are not finite by those from just inside, if there are any."""
         with np.errstate(all="ignore"):
+            if np.isfinite(jacobian.sum()):
+                return False
             broken = ~np.isfinite(jacobian.sum(axis=2)) & ~self._layout.mask(plan.differenced)
         points = np.flatnonzero(broken.any(axis=1) & np.isfinite(values).all(axis=1))
         points = points[: self._affordable(len(points), int(plan.mode != VALUES), limit)]
         if len(points):
-            near = self._box.nudge(X[points])
+            near = self._box.nudge(X[points], distance)
             traced = None if plan.mode == VALUES else self._pass(near, plan).jacobian
             inside, old = self._exact(near, traced, plan).jacobian, jacobian[points]
             jacobian[points] = np.where(np.isfinite(old) | ~np.isfinite(inside), old, inside)
+        return bool(len(points))

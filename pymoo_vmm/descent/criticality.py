@@ -19,7 +19,8 @@ _MOST_EXCUSED = 1e-3
 
 def tolerance(rules: Settings) -> float:
     """Return the largest residual of a critical point, if its Jacobian is exact."""
-    return 0.5 * float(np.sqrt(rules.eps))
+    # Constraints hold objectives where they are steep, so the same share of a slope is more.
+    return (0.1 if rules.constrained else 0.5) * float(np.sqrt(rules.eps))
 
 
 def measure_slopes(t: Table, inside: Array, rules: Settings) -> None:

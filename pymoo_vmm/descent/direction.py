@@ -17,7 +17,7 @@ from pymoo_vmm.descent.dual import solve_dual
 # Takes the indices of some starts (None for all) and their vectors; returns B⁻¹ times each.
 Inverse = Callable[[Array | None, Array], Array]
 
-_RELEASING_PASSES = 4
+_RELEASING_PASSES = 3
 _PASSES = 30
 _MOST_HELD = 32
 
@@ -94,13 +94,15 @@ class Subproblem:
             wanted = face["v"] * -factor
             miss = np.abs(np.clip(wanted, part["low"], part["high"]) - face["d"]).max(axis=1)
             again = miss > 1e-10 * np.abs(face["d"]).max(axis=1) + 1e-15
+            again &= (np.abs(change) > 1e-13 * face["w"]).any(axis=1)
             w[rows] = face["w"]
             if not again.any():
                 break
             part, rows, change = take(part, again), rows[again], change[again]
             length = _dual_line_search(part, change, push[again], (wanted - push)[again])
             w[rows] = part["w"] = part["w"] + length[:, None] * change
-            part, rows = take(part, length > 0), rows[length > 0]
+            moved = (length[:, None] * np.abs(change) > 1e-13 * part["w"]).any(axis=1)
+            part, rows = take(part, moved), rows[moved]
             if not len(rows):
                 break
         v = combine(w, task["A"])
@@ -202,14 +204,15 @@ def _dual_line_search(task: Table, change: Array, push: Array, turn: Array) -> A
     offset, u = dot(change, task["c"]), combine(change, task["A"])
 
     def slope(t: Array) -> Array:
-        return offset + dot(u, np.clip(push + t[:, None] * turn, low, high))
+        d = np.minimum(np.maximum(push + t[:, None] * turn, low), high)
+        return offset + dot(u, d)
 
     k = np.arange(len(push))
     ends = np.tile([0.0, 1.0], (len(k), 1))
     corners = np.concatenate([ends, (low - push) / turn, (high - push) / turn], axis=1)
-    corners = np.sort(np.clip(np.nan_to_num(corners), 0.0, 1.0), axis=1)
-    left, right = np.zeros(len(k), dtype=int), np.full(len(k), corners.shape[1] - 1)
-    while (right - left > 1).any():
+    corners = np.sort(np.where(corners > 0, np.minimum(corners, 1.0), corners != 0), axis=1)
+    left, right = np.zeros(len(k), dtype=int), (corners < 1).sum(axis=1)
+    for _ in range(int(right.max() - 1).bit_length()):
         middle = (left + right) // 2
         rising = slope(corners[k, middle]) > 0
         left, right = np.where(rising, middle, left), np.where(rising, right, middle)

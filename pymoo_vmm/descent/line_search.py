@@ -25,6 +25,8 @@ def accepts(t: Table, values: Array, rules: Settings) -> Array:
     m, c, share = rules.n_obj, t["c"], rules.sigma * t["alpha"]
     change = model.rows(t, values - t["V"], rules)
     noise = np.abs(model.rows(t, 4 * rules.precision * np.abs(t["V"]), rules))
+    # A value may be small only because larger terms cancel.
+    noise[:, :m] += 1e-12 * t["sizes"][:, :m]
     # Constraints vanish at their boundary, so their rounding is that of x.
     noise[:, m:] += 4 * rules.precision
     rise = model.merit(t, c + change - noise, rules) - model.merit(t, c, rules)

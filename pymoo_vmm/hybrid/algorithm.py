@@ -19,7 +19,7 @@ from pymoo_vmm.hybrid.schedule import Outlook
 from pymoo_vmm.hybrid.search import Hybrid
 from pymoo_vmm.hybrid.spacing import cover_evenly
 from pymoo_vmm.hybrid.subproblems import Subproblems
-from pymoo_vmm.hybrid.variation import Variation
+from pymoo_vmm.hybrid.variation import Variation, K, MixedMutation, MixedCrossover
 from pymoo_vmm.rounds import RoundAlgorithm, Search, _uninterrupted
 from pymoo_vmm.termination import ThetaTermination
 
@@ -133,8 +133,8 @@ class HybridMOEAD(RoundAlgorithm):
         rules, problem = self._rules, self.problem
         decomposition = self.decomposition or default_decomp(problem)
         population = Subproblems(rules, self.ref_dirs, decomposition, self.n_neighbors)
-        crossover = self.crossover or SBX(prob=1.0, eta=20)
-        mutation = self.mutation or PM(eta=20)
+        crossover = self.crossover or MixedCrossover()
+        mutation = self.mutation or MixedMutation(prob=K['pm'])
         variation = Variation(
             problem, rules, crossover, mutation, self.repair, self.prob_neighbor_mating
         )

@@ -20,6 +20,9 @@ from pymoo_vmm.hybrid.variation import Variation
 
 _STEPS = 10
 _BATCH = 10
+MID=HOPS=RACE=True
+AIM=0.05
+STRIDE=0.15
 _NOVEL = 0.03
 
 
@@ -94,9 +97,9 @@ class Hybrid:
         ledger = self.ledger
         if not self.due and not self.closing and ledger.credit >= 0:
             quiet = ledger.n_generations - ledger.last_upset
-            if quiet >= max(self.wait, ledger.last_upset / 2) and self._worth_spreading():
+            if MID and quiet >= max(self.wait, ledger.last_upset / 2) and self._worth_spreading():
                 self.due = [SPREAD]
-            elif self.brood is not None:
+            elif HOPS and self.brood is not None:
                 self.due = [HOP]
         while self.due:
             job = self._job(self.due.pop(0), outlook)
@@ -124,8 +127,21 @@ class Hybrid:
             if kind == SEED:
                 size = self.options["n_starts"] or size
             size = int(max(min(size, steps / (4 * _STEPS)), 1))
-            X = self._promising(self.population.table if kind == SEED else self.brood, size, kind)
-            starts = downhill(X, extent, self.rng)
+            if kind == SEED:
+                X = self._promising(self.population.table, size)["X"]
+                starts = downhill(X, extent, self.rng)
+            else:
+                brood = self._promising(self._novel(self.brood), size)
+                X = brood["X"]
+                starts = downhill(X, extent, self.rng)
+                if len(X) and AIM:
+                    E = self.elite.table["V"]
+                    rival = shortfall(self.elite.normalised(E), self.elite.normalised(brood["V"])).argmin(axis=0)
+                    starts |= {"target": E[rival, :m], "zone": np.full(len(X), AIM)}
+                starts["extent"] = np.tile(extent, (len(X), 1))
+                book["stride"] = STRIDE * brood["novelty"]
+                book["lag"] = np.full(len(X), np.inf)
+                book["dropped"] = np.zeros(len(X), dtype=bool)
             book |= {
                 "count": len(X),
                 "steps": min(steps, 4 * _STEPS * len(X)),
@@ -156,22 +172,19 @@ class Hybrid:
             }
         return Job(self.rules, book, starts, self.rng) if len(starts["X"]) else None
 
-    def _promising(self, points: Table, count: int, kind: str) -> Array:
+    def _lag(self, V):
+        return -shortfall(self.elite.normalised(self.elite.table["V"]), self.elite.normalised(V)).min(axis=0, initial=np.inf)
+
+    def _novel(self, points):
+        unit = self.rules.width
+        known = self.population.table["X"]
+        novelty = cdist(points["X"] / unit, known / unit, "chebyshev")
+        novelty = np.where(novelty > 0, novelty, np.inf).min(axis=1)
+        return take(points | {"novelty": np.minimum(novelty, 1)}, novelty > _NOVEL)
+
+    def _promising(self, points: Table, count: int) -> Table:
         points = take(points, np.isfinite(points["V"]).all(axis=1))
-        X, V = points["X"], points["V"]
-        if not len(X):
-            return X
-        lag = -shortfall(
-            self.elite.normalised(self.elite.table["V"]), self.elite.normalised(V)
-        ).min(axis=0)
-        known = np.zeros(len(X), dtype=bool)
-        if kind == HOP:
-            unit = self.rules.width
-            known = (
-                cdist(X / unit, self.population.table["X"] / unit, "chebyshev").min(axis=1) < _NOVEL
-            )
-            known &= lag > 0
-        return X[np.lexsort((lag, self.rules.violation(V), known))[:count]]
+        return take(points, np.lexsort((self._lag(points["V"]), self.rules.violation(points["V"])))[:count])
 
     def trials(self) -> Array:
         assert self.round is not None
@@ -203,7 +216,19 @@ class Hybrid:
                 if self.elite.upset and job.kind == HOP:
                     self.ledger.last_upset = self.ledger.n_generations
                 self.ledger.note(gain)
+                if job.kind == HOP and STRIDE and not job.search.n_rounds and len(J) == len(X) - first:
+                    mix = job.search.live("mix")["mix"]
+                    slope = np.linalg.norm(mix @ (J[:, :self.rules.n_obj] * self.rules.width), axis=2).max(axis=1)
+                    job.search.aim({"gain": job.book["stride"] / slope})
                 job.advance(values[first:], accepted[first:], J, error)
+                if job.kind == HOP and RACE and not job.over:
+                    live = job.search.live("start", "V", "n_steps")
+                    lag, old = self._lag(live["V"]), job.book["lag"][live["start"]]
+                    slow = (lag != old) & (np.abs(old - lag) < 0.2 * lag) & (live["n_steps"] >= 2) & self.rules.usable(live["V"])
+                    job.book["lag"][live["start"]] = lag
+                    slow &= lag > job.book["lag"].min()
+                    job.book["dropped"][live["start"][slow]] = True
+                    job.search.stop(live["start"][slow])
                 if job.over:
                     self._collect(job)
         if self.closing and self.job is None and not self.due:
@@ -220,7 +245,8 @@ class Hybrid:
         population.offer(X, V, population.neighbours[plan["homes"]], self.elite.frame)
         if self.elite.upset:
             self.ledger.last_upset = self.ledger.n_generations + 1
-        self.brood = {"X": X, "V": V}
+        brood = self._novel({"X": X, "V": V})
+        self.brood = self._promising(brood if self.brood is None else join([brood, self.brood]), 3 * _BATCH)
         self.ledger.generation(gain, len(X), plan["outlook"]["step_evaluations"])
 
     def _collect(self, job: Job) -> None:
@@ -229,7 +255,7 @@ class Hybrid:
         ends = {name: report[name] for name in REPORT}
         self.elite.add(ends)
         converged = ends["status"] == CONVERGED
-        self.ledger.descents(book["gain"], book["cost"], converged.mean())
+        self.ledger.descents(book["gain"], book["cost"], converged.sum() / (~book.get("dropped", converged & False)).sum())
         found = admissible(ends, self.rules)
         if len(found["X"]):
             self.population.offer(

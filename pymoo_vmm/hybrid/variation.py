@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pymoo.core.crossover import Crossover
+from pymoo.operators.crossover.sbx import SBX
+from pymoo.core.mutation import Mutation
+from pymoo.operators.mutation.pm import mut_pm
 from pymoo.core.population import Population
 
 from pymoo_vmm import results
@@ -13,6 +17,30 @@ from pymoo_vmm.descent.settings import Settings
 
 # A child that equals a parent would waste an evaluation, so it is mutated again.
 _MUTATIONS = 4
+
+
+K = dict(de=0.5, pm=0.3, wide=.25, pv=.3, whole=0.3, f1=0.5)
+class MixedCrossover(Crossover):
+    def __init__(self) -> None:
+        super().__init__(3, 1, prob=1.0)
+        self.sbx = SBX(eta=20, n_offsprings=1)
+
+    def _do(self, problem: Any, X: Array, *args: Any, random_state: Any = None, **kw: Any) -> Array:
+        rng, (_, count, n) = random_state, X.shape
+        child = self.sbx._do(problem, X[:2], random_state=rng)[0]
+        factor = np.where(rng.random((count, 1)) < K["f1"], 1.0, 0.5)
+        rate = np.where(rng.random((count, 1)) < K["whole"], 1.0, 1/n)
+        changed = rng.random((count, n)) < rate
+        changed[np.arange(count), rng.integers(n, size=count)] = True
+        moved = np.clip(X[0] + changed * factor * (X[1] - X[2]), problem.xl, problem.xu)
+        return np.where(rng.random((count, 1)) < K["de"], moved, child)[None]
+
+
+class MixedMutation(Mutation):
+    def _do(self, problem, X, *args, random_state=None, **kw):
+        rng, (count, n) = random_state, X.shape
+        eta = np.where(rng.random(count) < K["wide"], 1.0, 20.0)
+        return mut_pm(X, problem.xl, problem.xu, eta, np.full(count, K["pv"] / n), True, random_state=rng)
 
 
 @dataclass

@@ -64,6 +64,14 @@ def test_the_jacobian_agrees_with_central_differences(name):
     assert error[smooth].max() < (1e-3 if source == "finite" else 2e-5)
 
 
+@pytest.mark.parametrize("name", ["ZDT1", "ZDT6", "DTLZ6", "MW8", "WFG1"])
+def test_slopes_are_finite_in_the_corners(name):
+    problem = PROBLEMS[name]
+    low = np.random.default_rng(0).random((30, problem.n_var)) < 0.5
+    _, values, slopes = differentiated(problem, np.where(low, problem.xl, problem.xu))
+    assert np.isfinite(slopes.jacobian[np.isfinite(values).all(axis=1)]).all()
+
+
 def test_all_are_exact_but_those_that_use_math_or_float():
     differenced = [name for name in PROBLEMS if outcome(name)[1] == "finite"]
     assert all(name.startswith(("ZCAT", "FDA", "DIMP", "HE")) for name in differenced)

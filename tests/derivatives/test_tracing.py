@@ -23,6 +23,7 @@ from numpy import array, sin, zeros
 from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.core.problem import ElementwiseProblem, Problem
 from pymoo.problems import get_problem
+from pymoo.problems.functional import FunctionalProblem
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.derivatives.tracing import partials
@@ -60,6 +61,12 @@ def writes_through_views(x):
     square.T[0] *= x[3]
     head += sin(y[2:])
     return y * square.ravel()
+
+
+def writes_through_a_flat_copy(x):
+    y = np.outer(x, W).T.copy()
+    y.ravel()[1] = x[2] ** 2
+    return y
 
 
 def swaps(x):
@@ -187,7 +194,7 @@ class Model:
     __call__ = respond
 
 
-MODEL = Model()
+MODEL = ALIAS = Model()
 
 
 @primitive
@@ -265,6 +272,9 @@ EXACT = {
     "format": lambda x: len(f"{x[0]:.3f} {x}") * 0 + x,
     "autograd.numpy": lambda x: anp.array([anp.dot(x, x), anp.sum(anp.where(x > 1, x, 0))]),
     "toolbox": lambda x: toolbox.array([toolbox.sum(x**2), toolbox.linalg.norm(x)]),
+    "memory order": writes_through_a_flat_copy,
+    "isinstance": lambda x: np.array(x) * (1 + isinstance(MODEL, Model)),
+    "identity": lambda x: np.array(x) * (1 + (MODEL is ALIAS)),
     "own primitive": softplus,
     "own class": lambda x: Beam(x[:2])(x[2:]),
     "own object": lambda x: MODEL.respond(x) + MODEL(x),
@@ -279,6 +289,8 @@ HARD = {
     "meshgrid": lambda x: np.multiply(*np.meshgrid(x, x**2)),
     "stored view": writes_a_stored_array,
     "text": lambda x: float(f"{x[0]}") * x,
+    "exact type": lambda x: np.array(x) + (type(MODEL) is Model),
+    "late type": lambda x: np.array(x) + (type(MODEL) is Model) if x[1] > 1.3 else x,
     "math": lambda x: math.sin(x[0]) * x[1],
     "float": lambda x: float(x[0]) * x,
     "tiny float": lambda x: 1e-3 * float(x[0]) + x,
@@ -420,6 +432,17 @@ def test_a_problem_that_keeps_things_holds_plain_numbers():
     assert {type(f) for f in [problem.best, *problem.notes["f"]]} == {np.float64}
 
 
+def test_functions_that_share_a_variable():
+    shared = np.zeros(4)
+
+    def first(x):
+        nonlocal shared
+        shared = np.array(x) ** 2
+        return shared[0]
+
+    assert_right(FunctionalProblem(4, [first, lambda x: shared.sum()], xl=0.2, xu=1.5))
+
+
 class Buffered(Problem):
     def __init__(self, lazy):
         super().__init__(n_var=4, n_obj=2, xl=0.2, xu=1.5)
@@ -499,6 +522,21 @@ def test_a_nan_slope_stays_in_its_own_row_and_branch():
     problem = Made(lambda X: [X[:, 0] ** 2, np.where(X[:, 1] > 1, np.sqrt(X[:, 1] - 1), X[:, 2])])
     slopes = differentiated(problem, np.full((1, 4), 0.5))[2]
     np.testing.assert_array_equal(slopes.jacobian[0], [[1, 0, 0, 0], [0, 0, 1, 0]])
+
+
+@pytest.mark.parametrize("convert", [np.array, np.vectorize(float)])
+def test_a_trace_that_fails_after_the_check_hands_over(convert):
+    def outputs(x):
+        return {"F": x[:2], "dF": np.eye(2, 4), "G": convert(x) ** 2 if x[0] > 1.4 else x**2}
+
+    problem = Made(outputs, n_ieq_constr=4, elementwise=True)
+    oracle = differentiated(problem, np.full((1, 4), 0.5))[0]
+    X = np.array([[1.45, 1, 1, 1], [0.3, 1, 1, 1]])
+    found = oracle.evaluate(X)
+    slopes = oracle.differentiate(X, found.values, found.jacobian)
+    assert oracle.n_eval == problem.seen
+    assert slopes.error.any() == (convert is not np.array)
+    np.testing.assert_allclose(slopes.jacobian, central(problem, X), atol=1e-5)
 
 
 def edit(y, step, other):

@@ -145,7 +145,8 @@ def convert(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
         dtype = array.dtype if dtype is None or np.dtype(dtype).kind == "O" else dtype
         if type(plain(array)) is not np.ndarray:
             array = wrap(tape, np.array(plain(array)), node_of(array))
-        array = cast(tape, array, dtype, copy=options.get("copy", function is np.array))
+        order = options.get("order") or ("C" if function is np.ascontiguousarray else "K")
+        array = cast(tape, array, dtype, order, copy=options.get("copy", function is np.array))
         return array[(None,) * (ndmin - array.ndim)] if ndmin > array.ndim else array
 
     return attempt(rule, function, args, kwargs)

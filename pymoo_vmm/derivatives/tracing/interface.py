@@ -17,7 +17,7 @@ _FACTS = {"shape", "ndim", "size", "dtype", "itemsize", "nbytes", "flags", "stri
 # Methods that take the same arguments as the NumPy function of their name.
 _METHODS = """
     sum mean prod max min std var cumsum cumprod dot clip round ravel squeeze swapaxes repeat take
-    diagonal trace copy all any argmax argmin argsort argpartition nonzero searchsorted conj
+    diagonal trace all any argmax argmin argsort argpartition nonzero searchsorted conj
 """
 
 
@@ -79,6 +79,9 @@ class _Common(Traced):
 
     def astype(self, *args: Any, **kwargs: Any) -> Any:
         return attempt(cast, lambda a, *r, **k: a.astype(*r, **k), (self, *args), kwargs)
+
+    def copy(self, order: Any = "C") -> Any:
+        return np.copy(self, order)
 
     def reshape(self, *shape: Any, **kwargs: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape, **kwargs)

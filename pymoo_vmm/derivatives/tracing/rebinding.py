@@ -47,15 +47,23 @@ _SCIPY: dict[str, Any] = {
 
 def rebind(tape: Tape, item: Any) -> Any:
     """Return what stands for `item` during a trace. Most things stand for themselves."""
+    if id(item) not in tape.copies:
+        if (stand_in := _stand_in(tape, item)) is item:
+            return item
+        tape.copies[id(item)] = item, stand_in  # remembered, so that `is` keeps its meaning
+    return tape.copies[id(item)][1]
+
+
+def _stand_in(tape: Tape, item: Any) -> Any:
     kind: Any = type(item)
     if kind in _CALLABLES:
         return _callable(tape, item)
     if kind is MethodType and type(item.__func__) is FunctionType:
-        return MethodType(_callable(tape, item.__func__), rebind(tape, item.__self__))
+        return MethodType(rebind(tape, item.__func__), rebind(tape, item.__self__))
     if kind is partial:
         return partial(rebind(tape, item.func), *item.args, **item.keywords)
     if kind in (list, tuple) and item and all(type(entry) is FunctionType for entry in item):
-        return kind(_callable(tape, entry) for entry in item)
+        return kind(rebind(tape, entry) for entry in item)
     if kind is ModuleType:
         name = item.__name__.partition(".")[0]
         return _Filtered(tape, item) if name in _NAMESPACES or not is_library(name) else item
@@ -151,14 +159,11 @@ def _copy(tape: Tape, function: Any) -> Any:
     # A copy would keep its writes to globals and function attributes to itself.
     if _writes_globals(function.__code__) or set(vars(function)) - {"__wrapped__"}:
         return function
-    if id(function) in tape.copies:
-        return tape.copies[id(function)][1]
     tape.copies[id(function)] = function, function  # ends the recursion of a recursive closure
     cells = tuple(_cell(tape, cell) for cell in function.__closure__ or ())
     names = _Globals(tape, function.__globals__)
     copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
-    tape.copies[id(function)] = function, copy
     return copy
 
 
@@ -167,7 +172,9 @@ def _cell(tape: Tape, cell: CellType) -> CellType:
         content = cell.cell_contents
     except ValueError:
         return cell
-    swapped = rebind(tape, content)
+    # Data keeps its cell, since any function that shares it may assign to it.
+    is_fixed = callable(content) or isinstance(content, ModuleType | Problem | list | tuple)
+    swapped = rebind(tape, content) if is_fixed or hasattr(type(content), "tocsr") else content
     return cell if swapped is content else CellType(swapped)
 
 
@@ -203,7 +210,8 @@ class _Filtered:
         tape, target = object.__getattribute__(self, "_pair")
         if name == "dot" and hasattr(target, "tocsr"):
             return partial(operator.matmul, self)
-        return rebind(tape, getattr(target, name))
+        found = getattr(target, name)
+        return found if name == "__class__" else rebind(tape, found)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         tape, target = object.__getattribute__(self, "_pair")

@@ -111,13 +111,15 @@ class Tape:
             for parent, partial in links:
                 if partial is None:
                     parent.add(node.first, node.adjoint)
+                elif type(partial) is float and not self.careful:
+                    parent.add(node.first, node.adjoint * partial, True)
                 else:
                     parent.add(node.first, self._times(node.adjoint, partial), True)
 
         return Node(self, shape, pull)
 
     def _times(self, adjoint: Array, partial: Any) -> Array:
-        if type(partial) is not float and getattr(partial, "dtype", None) is _BOOL:
+        if getattr(partial, "dtype", None) is _BOOL:
             return np.where(partial, adjoint, 0.0)
         product = adjoint * partial
         if self.careful:

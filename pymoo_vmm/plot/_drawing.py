@@ -1,0 +1,141 @@
+"""Styles, axes and layers of points. Matplotlib is imported only when something is drawn."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.plot._reading import drawable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito, made for colour blindness. Markers differ as well.
+STYLES = [
+    ("#0072B2", "o"),
+    ("#D55E00", "s"),
+    ("#009E73", "^"),
+    ("#CC79A7", "D"),
+    ("#E69F00", "v"),
+    ("#56B4E9", "P"),
+    ("#000000", "X"),
+    ("#666666", "*"),
+]
+_STATUSES = (
+    "converged",
+    "stalled",
+    "max_iter",
+    "infeasible",
+    "interrupted",
+    "unbounded",
+    "non_finite",
+    "no status",
+)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Points that are drawn alike, and share an entry in the legend."""
+
+    points: Array
+    label: str
+    colour: str
+    marker: str
+    size: float = 16
+
+    def handle(self) -> Any:
+        from matplotlib.lines import Line2D
+
+        line = "-" if self.points.shape[1] > 3 else ""
+        return Line2D([], [], color=self.colour, marker=self.marker, ls=line, label=self.label)
+
+
+def reference_layer(points: Array, label: str) -> Layer:
+    return Layer(points, label, "0.72", ".", size=8)
+
+
+def by_status(points: Array, status: Array) -> list[Layer]:
+    layers = []
+    for name, style in zip(_STATUSES, STYLES, strict=True):
+        if len(own := points[status == name]):
+            shown = own[drawable(own)]
+            hidden = f", {len(own) - len(shown)} not drawn" if len(shown) < len(own) else ""
+            layers.append(Layer(shown, f"{name} ({len(own)}{hidden})", *style))
+    return layers
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    from pymoo.visualization.matplotlib import plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def add_axes(figure: Any, n_dim: int, *position: int) -> Any:
+    if n_dim != 3:
+        return figure.add_subplot(*position)
+    axes = figure.add_subplot(*position, projection="3d", computed_zorder=False)
+    axes.set_box_aspect(None, zoom=0.82)  # the layout leaves no room for the labels of 3D axes
+    return axes
+
+
+def axes_for(ax: Any, n_dim: int) -> Any:
+    if ax is None:
+        return add_axes(new_figure(7.5, 5), n_dim)
+    if (ax.name == "3d") != (n_dim == 3):
+        kind = 'made with projection="3d"' if n_dim == 3 else "two-dimensional"
+        raise ValueError(f"This picture has {n_dim} coordinates, so ax must be {kind}.")
+    return ax
+
+
+def draw_points(
+    axes: Any, layers: list[Layer], extent: Array | None = None, labels: list[str] | None = None
+) -> None:
+    """Draw layers on axes that take in the points `extent` too."""
+    from pymoo.visualization.matplotlib import plt
+    from pymoo.visualization.scatter import Scatter
+
+    n_dim = layers[0].points.shape[1]
+    if n_dim > 3:
+        _draw_parallel(axes, layers, extent)
+        return
+    with plt.rc_context():  # pymoo's constructor changes the global font
+        plot = Scatter(ax=axes, angle=(25, 45), labels=labels or "f")
+    for layer in layers:
+        style = {"marker": layer.marker, "s": layer.size, "linewidths": 0.3, "zorder": 2}
+        plot.add(layer.points, color=layer.colour, **style)
+    if extent is not None:
+        plot.add(np.array([extent.min(axis=0), extent.max(axis=0)]), s=0)
+    plot.do()
+    if n_dim == 1:
+        axes.set_yticks([])
+    if n_dim == 3:
+        axes.locator_params(nbins=4)
+
+
+def _draw_parallel(axes: Any, layers: list[Layer], extent: Array | None) -> None:
+    """Draw parallel coordinates. pymoo's PCP would draw into pyplot's current axes instead."""
+    seen = np.vstack([layer.points for layer in layers]) if extent is None else extent
+    low, high = (seen.min(axis=0), seen.max(axis=0)) if len(seen) else np.zeros((2, seen.shape[1]))
+    ticks = np.arange(len(low))
+    for layer in layers:
+        unit = (layer.points - low) / np.where(high > low, high - low, 1)
+        x = np.tile(ticks, len(unit))
+        line = broken(np.column_stack([x, unit.ravel()]), x == 0).T
+        axes.plot(*line, color=layer.colour, marker=layer.marker, ms=3, linewidth=0.5, alpha=0.7)
+    axes.set_xticks(ticks, [f"{value:.3g}\n$f_{{{i + 1}}}$" for i, value in enumerate(low)])
+    axes.secondary_xaxis("top").set_xticks(ticks, [f"{value:.3g}" for value in high])
+    axes.grid(axis="x", color="0.3")
+    axes.set(yticks=[], ylim=(-0.03, 1.03), ylabel="value, from least to greatest")
+
+
+def finish(axes: Any, handles: list[Any], own: bool) -> "Figure":
+    """Add the legend: beside the axes in a figure of ours, inside them in the user's."""
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+    axes.legend(handles=handles, **(beside if own else {"fontsize": "small"}))
+    return axes.figure.figure
+
+
+def broken(points: Array, first: Array) -> Array:
+    """Put a row of NaN before each path, so that one line draws them all."""
+    return np.insert(points, np.flatnonzero(first), np.nan, axis=0)

@@ -1,0 +1,109 @@
+"""The three pictures of a run."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymoo.core.result import Result
+
+from pymoo_vmm.plot._drawing import (
+    Layer,
+    axes_for,
+    broken,
+    by_status,
+    draw_points,
+    finish,
+    reference_layer,
+)
+from pymoo_vmm.plot._reading import descents, drawable, project, read
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def front(res: Result, reference: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw every point of `res.pop` in objective space, marked by its status.
+
+    Two or three objectives give a scatter plot, and more give parallel coordinates.
+
+    Args:
+        res: The result of `minimize` with VMM or a baseline.
+        reference: Points to draw in grey behind, such as `problem.pareto_front()`.
+        ax: Axes to draw into; 3D ones for three objectives.
+    """
+    points = read(res.pop, "F")
+    layers = by_status(points["F"], points["status"])
+    n_obj = points["F"].shape[1]
+    if reference is not None:
+        known = np.array(reference, dtype=float, ndmin=2)
+        if known.shape[1:] != (n_obj,):
+            raise ValueError(f"reference must have {n_obj} columns, not shape {known.shape}.")
+        layers.insert(0, reference_layer(known[drawable(known)], "reference front"))
+    axes = axes_for(ax, n_obj)
+    draw_points(axes, layers)
+    return finish(axes, [layer.handle() for layer in layers], own=ax is None)
+
+
+def paths(
+    res: Result,
+    space: str = "objective",
+    *,
+    columns: Sequence[int] | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw each descent from its start to its end, which is marked by its status.
+
+    More than three coordinates are projected on the two principal components of all the iterates,
+    each coordinate scaled by its range.
+
+    Args:
+        res: The result of `minimize` with VMM or a baseline, and `save_history=True`.
+        space: "objective" or "variable".
+        columns: One to three coordinates to show, counted from 0, in place of all.
+        ax: Axes to draw into; 3D ones for three coordinates.
+    """
+    if space not in ("objective", "variable"):
+        raise ValueError(f'space must be "objective" or "variable", not {space!r}.')
+    field, letter = ("F", "f") if space == "objective" else ("X", "x")
+    steps, first, last = descents(res, field)
+    points, labels = project(steps[field], letter, columns)
+    if len(labels) == 1:
+        points, labels = np.column_stack([steps["n_steps"], points]), ["iteration", *labels]
+    axes = axes_for(ax, len(labels))
+    style = {"color": "0.55", "linewidth": 0.6, "alpha": 0.7, "zorder": 1}
+    (lines,) = axes.plot(*broken(points, first).T, label="path", **style)
+    starts = Layer(points[first], "start", "0.35", ".", size=12)
+    layers = [starts, *by_status(points[last], steps["status"][last])]
+    draw_points(axes, layers, labels=labels)
+    return finish(axes, [lines, *(layer.handle() for layer in layers)], own=ax is None)
+
+
+def theta(res: Result, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw |θ|, the measure of criticality, against the accepted steps of each descent.
+
+    Args:
+        res: The result of `minimize` with VMM or a baseline, and `save_history=True`.
+        ax: Axes to draw into.
+    """
+    steps, first, last = descents(res, "theta")
+    size = np.abs(steps["theta"])
+    eps = getattr(res.algorithm, "eps", None) or 0.0
+    # Zero has no place on a log axis, and rounding noise would take most of its height.
+    floor = 1e-8 * (eps or size[size > 0].min(initial=1.0))
+    points = np.column_stack([steps["n_steps"], np.maximum(size, floor)])
+    layers = by_status(points[last], steps["status"][last])
+    axes = axes_for(ax, 2)
+    axes.set_yscale("log")
+    for layer in layers:
+        rows = steps["status"] == layer.label.rpartition(" (")[0]
+        line = broken(points[rows], first[rows]).T
+        axes.plot(*line, color=layer.colour, linewidth=0.7, alpha=0.4, zorder=1)
+    label = f"|θ|, drawn no lower than {floor:.0e}" if (size < floor).any() else "|θ|"
+    draw_points(axes, layers, labels=["iteration", label])
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    handles = [layer.handle() for layer in layers]
+    if eps:
+        handles.append(axes.axhline(eps, color="0.2", linestyle="--", label=f"eps = {eps:g}"))
+    return finish(axes, handles, own=ax is None)

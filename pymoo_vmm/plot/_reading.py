@@ -1,0 +1,77 @@
+"""From a result and its history to the points that can be drawn."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from pymoo.core.population import Population
+from pymoo.core.result import Result
+
+from pymoo_vmm.arrays import Array, Table, join, take
+
+_LARGEST = 1e150  # Matplotlib overflows on values near the end of the floats
+
+
+def read(pop: Population | None, field: str) -> Table:
+    """Return one field of a population, and what identifies its descents."""
+    if pop is None or all(point.get("status") is None for point in pop):
+        raise ValueError(
+            "This result has no points with a status. Plot a run of VMM or of a baseline; for "
+            "other algorithms use pymoo's Scatter, or compare(...).plot()."
+        )
+    start, n_steps, status = pop.get("start", "n_steps", "status", to_numpy=False)
+    return {
+        field: np.array(pop.get(field), dtype=float),
+        "start": np.array([row if name is None else name for row, name in enumerate(start)]),
+        "n_steps": np.array([count or 0 for count in n_steps]),
+        "status": np.array([str(name or "no status") for name in status]),
+    }
+
+
+def descents(res: Result, field: str) -> tuple[Table, Array, Array]:
+    """Return the iterates by descent and step, and masks of each descent's first and last.
+
+    Every iterate carries the status that its descent was last seen with.
+    """
+    final = read(res.pop, field)
+    if not res.history:
+        raise ValueError("This plot needs the run's history: pass save_history=True to minimize.")
+    seen = [snapshot.pop for snapshot in res.history]
+    seen = [pop for pop in seen if any(point.get("status") is not None for point in pop)]
+    steps = join([*(read(pop, field) for pop in seen), final])
+    # The sort is stable, so the latest view of an iterate comes last among its repeats.
+    steps = take(steps, np.lexsort([steps["n_steps"], steps["start"]]))
+    steps["status"] = steps["status"][np.searchsorted(steps["start"], steps["start"], "right") - 1]
+    steps = take(steps, drawable(steps[field]))
+    if not len(steps["start"]):
+        raise ValueError(f"No point of this run has a finite {field}. See plot.front for statuses.")
+    steps = take(steps, _ends(steps["start"]) | _ends(steps["n_steps"]))
+    last = _ends(steps["start"])
+    return steps, np.roll(last, 1), last
+
+
+def _ends(values: Array) -> Array:
+    return np.append(values[1:] != values[:-1], True)
+
+
+def drawable(values: Array) -> Array:
+    return np.asarray((np.abs(values) < _LARGEST).all(axis=tuple(range(1, values.ndim))))
+
+
+def project(points: Array, letter: str, columns: Sequence[int] | None) -> tuple[Array, list[str]]:
+    """Return at most three coordinates, and their labels."""
+    n = points.shape[1]
+    if columns is None and n > 3:
+        span = np.ptp(points, axis=0)
+        unit = (points - points.mean(axis=0)) / np.where(span > 0, span, 1)
+        # The added rows of zeros ensure two components, however few the points.
+        padded = np.vstack([unit, np.zeros((2, n))])
+        _, sizes, components = np.linalg.svd(padded, full_matrices=False)
+        shares = sizes**2 / (np.sum(sizes**2) or 1)
+        names = [f"component {i + 1} of ${letter}$ ({shares[i]:.0%} of variance)" for i in (0, 1)]
+        return unit @ components[:2].T, names
+    chosen = list(range(n)) if columns is None else list(np.atleast_1d(columns))
+    valid = all(isinstance(i, Integral) and i in range(n) for i in chosen)
+    if not valid or not 1 <= len(chosen) <= 3:
+        raise ValueError(f"columns must be 1 to 3 integers from 0 to {n - 1}, not {columns!r}.")
+    return points[:, chosen], [f"${letter}_{{{i + 1}}}$" for i in chosen]
