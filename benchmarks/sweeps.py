@@ -1,4 +1,4 @@
-"""What an expert would write with SciPy. Both sweeps get our Jacobians, and the true front's box."""
+"""What an expert would write with SciPy. Both sweeps get our Jacobians and the true front's box."""
 
 import numpy as np
 from scipy.optimize import minimize

@@ -83,7 +83,8 @@ class VMM(RoundAlgorithm):
 
         Bounds are not enforced, nothing is scaled or confirmed, and constraints are refused.
         """
-        algorithm = cls(**({"pop_size": 200, "spread": False, "dual": "frank-wolfe"} | overrides))
+        preset: dict[str, Any] = {"pop_size": 200, "spread": False, "dual": "frank-wolfe"}
+        algorithm = cls(**(preset | overrides))
         algorithm.as_printed = True
         algorithm._check_options()
         return algorithm

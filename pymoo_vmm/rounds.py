@@ -54,6 +54,9 @@ class RoundAlgorithm(Algorithm):
     """
 
     executor: Any = None
+    problem: Any
+    display: Any
+    archive: Any
 
     def __init__(self, **kwargs: Any) -> None:
         own = inspect.signature(type(self).__init__).parameters.keys() - {"self", "kwargs"}
@@ -84,8 +87,8 @@ class RoundAlgorithm(Algorithm):
         reject_unknown(type(self).__name__, kw, options | {"pf"})
         if kw.get("termination") is None:
             kw["termination"] = ThetaTermination() if self.termination is None else self.termination
-        if kw.get("callback", self.callback) is None:
-            del kw["callback"]
+        if kw.get("callback") is None:
+            kw.pop("callback", None)
         try:
             return super().setup(problem, verbose or self.verbose, progress, **kw)
         except BaseException:
@@ -293,7 +296,7 @@ class RoundAlgorithm(Algorithm):
     def _snapshot(self) -> Self:
         """Return a copy for the history: points and counters, but no metrics or Jacobians."""
         snapshot = object.__new__(type(self))
-        vars(snapshot).update(vars(self), history=None, callback=None, display=None)
+        snapshot.__dict__.update(self.__dict__, history=None, callback=None, display=None)
         snapshot._clear()
         snapshot._run |= {"n_rounds": self._run["n_rounds"], "extras": self._run["extras"]}
         snapshot._views["report"] = {name: a.copy() for name, a in self._report().items()}
@@ -309,11 +312,11 @@ class RoundAlgorithm(Algorithm):
             own |= {"search": self._search.state(), "oracle": self._oracle.state()}
         elif "report" in self._views:
             own["report"] = self._views["report"]
-        return checkpoint.store(vars(self), own)
+        return checkpoint.store(self.__dict__, own)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, own = checkpoint.load(state)
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         self._clear()
         self._run = own["run"]
         if "search" in own or "report" in own:

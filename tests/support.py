@@ -54,7 +54,9 @@ def random_smooth(seed, n_var, n_obj, n_ieq=0):
     def constraints(x):
         u = (x - low) / width
         parts = zip(size[n_obj:], balls, strict=True)
-        return [s * (np.sum((u - b) ** 2, axis=1) - np.sum((b - 0.5) ** 2) - 0.05) for s, b in parts]
+        return [
+            s * (np.sum((u - b) ** 2, axis=1) - np.sum((b - 0.5) ** 2) - 0.05) for s, b in parts
+        ]
 
     G = constraints if n_ieq else None
     return Plain(objectives, n_var, low, low + width, G=G, n_obj=n_obj, n_ieq=n_ieq)

@@ -32,7 +32,8 @@ def initial(count: int, rules: Settings) -> Table:
 
 def first_gain(level: Array, rules: Settings) -> Array:
     """Return the size of B₀⁻¹ for gradients whose length is `level`."""
-    return _FIRST_STEP * np.sqrt(max(np.count_nonzero(rules.upper > rules.lower), 1)) / level
+    n_free = int(np.sum(rules.upper > rules.lower))
+    return _FIRST_STEP * np.sqrt(max(n_free, 1)) / level
 
 
 def inverse(t: Table, rules: Settings) -> Inverse:

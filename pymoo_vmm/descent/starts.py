@@ -82,7 +82,7 @@ class Descent:
 
     def wanted(self, values: Array) -> Array:
         """Return which trial points are accepted, and so need a Jacobian."""
-        accepted = np.isfinite(values).all(axis=1)
+        accepted: Any = np.isfinite(values).all(axis=1)
         if self.n_rounds:
             with np.errstate(all="ignore"):
                 for block, rows in self._slices():

@@ -1,4 +1,4 @@
-"""Targets on the front of two objectives: a chain of points, with gaps where probes found nothing."""
+"""Targets on a front of two objectives: a chain of points, with gaps where probes failed."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Curve:
             shares += list(np.arange(1, parts) / parts)
         zone = 0.2 * longest
         plans = [self._ends(), self._between(np.array(links, dtype=int), np.array(shares), zone)]
-        for link in np.flatnonzero(self.gap):
+        for link in np.flatnonzero(self.gap).tolist():
             plans += self._into_gap(link)
         return aims.merged(plans)
 

@@ -1,4 +1,4 @@
-"""Both stages of a run: independent starts descend, then waves of aimed descents cover the front."""
+"""Both stages of a run: independent starts descend, then aimed waves cover the front."""
 
 from typing import Any
 
