@@ -15,6 +15,8 @@ from pymoo_vmm.descent.settings import Settings
 _SHORTEST, LONGEST = 1e-5, 1e-2
 # Errors of finite differences excuse no larger residual than this.
 _MOST_EXCUSED = 1e-3
+# With larger errors than this, a small residual may be luck.
+_MOST_TRUSTED = 2e-2
 
 
 def tolerance(rules: Settings) -> float:
@@ -53,13 +55,15 @@ def curvature_after_step(t: Table, values: Array, J: Array, s: Array, moving: Ar
     parabolic = np.abs(defect) <= 0.1 * np.maximum(np.abs(turn), 0.1 * change * length) + noise
     # Across a kink a very short step would show any curvature at all.
     shortest = 0.01 * t["span"][:, None]
-    seen = change / np.maximum(length, shortest) * parabolic
+    per_length = parabolic / np.maximum(length, shortest)
+    doubt = 4 * t["error"][:, :m]
+    seen = np.clip(t["curvature"], (change - doubt) * per_length, (change + doubt) * per_length)
     t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, t["curvature"]))
     return parabolic.all(axis=1)
 
 
 def curvature_after_refusal(t: Table, values: Array) -> None:
-    """Set `curvature` from a refused trial nearby: a start at a minimum has no other source."""
+    """Set `curvature` from refused trials nearby: a start at a minimum has no other source."""
     m = t["curvature"].shape[1]
     alpha, F = t["alpha"][:, None], t["V"][:, :m]
     length = alpha * t["length"][:, None]
@@ -68,12 +72,19 @@ def curvature_after_refusal(t: Table, values: Array) -> None:
     span = t["span"][:, None]
     telling = (length <= np.maximum(span, 1e-3)) & (length >= 0.01 * span) & np.isfinite(change)
     telling &= excess > 100 * t["rounding"][:, None] * np.abs(F)
-    t["curvature"] = np.where(telling, 2 * excess / length**2, t["curvature"])
+    # Noise, a jump or a kink would show another curvature at each distance.
+    seen = 2 * excess / length**2
+    telling &= (t["reach"][:, None] > 5 * length) & (np.abs(seen - t["last_bend"]) < 0.05 * seen)
+    t["curvature"], t["last_bend"] = np.where(telling, seen, t["curvature"]), seen
 
 
 def excuse(t: Table, level: Array, rules: Settings) -> Array:
     """Return the residual that errors in the Jacobian can explain."""
-    return np.minimum(2 * dot(np.abs(t["weights"]), t["error"]) / level, _MOST_EXCUSED)
+    return np.minimum(_doubt(t, level), _MOST_EXCUSED)
+
+
+def _doubt(t: Table, level: Array) -> Array:
+    return 2 * dot(np.abs(t["weights"]), t["error"]) / level
 
 
 def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Array]:
@@ -112,6 +123,7 @@ def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Arr
         part = take(task, doubtful)
         put(found, doubtful, residual(part, Subproblem(m, "exact").scalar(part, part["size"])["w"]))
     whole, w = found["norm"] / allowed, found["w"] * level[:, None]
+    whole = np.maximum(whole, _doubt(t, level) / _MOST_TRUSTED)
     w[:, :m] /= t["local"]
     if "peak" not in t:
         return whole, np.zeros(len(c)), w

@@ -47,6 +47,7 @@ class GuardedSteps:
             "gain": np.full(count, np.nan),
             "local": np.ones((count, m)),
             "curvature": np.zeros((count, m)),
+            "last_bend": np.zeros((count, m)),
             "rounding": np.full(count, 4 * rules.precision),
             "anchor": t["V"].copy(),
             "anchor_weights": np.zeros(t["V"].shape),

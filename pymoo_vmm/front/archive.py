@@ -4,7 +4,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, join, take
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.status import CONVERGED, LIVE, UNBOUNDED
+from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE, UNBOUNDED
 from pymoo_vmm.front.selection import non_dominated
 
 # A point that gains less than this in one objective for each unit lost in another is only weakly
@@ -79,7 +79,8 @@ class Archive:
 
 def admissible(points: Table, rules: Settings) -> Table:
     """Return the points that may stand on a front."""
-    return take(points, rules.usable(points["V"]) & (points["status"] != UNBOUNDED))
+    sound = (points["status"] != UNBOUNDED) & (points["status"] != NON_FINITE)
+    return take(points, rules.usable(points["V"]) & sound)
 
 
 def across(P: Array) -> Array:
