@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import LineCollection
 from pymoo.optimize import minimize
 
 from pymoo_vmm import VMM, plot
@@ -76,8 +77,18 @@ def pnr(n_starts):
     title = "Figure 3. PNR: objectives may rise under VMM-BFGS, and never under QNM"
     figure, axes = panels(title, sharex=True, sharey=True)
     for ax, (label, method) in zip(axes, METHODS.items(), strict=True):
-        plot.paths(run("PNR", method(pop_size=n_starts), save_history=True), ax=ax)
-        ax.set_title(label)
+        res = run("PNR", method(pop_size=n_starts), save_history=True)
+        plot.paths(res, ax=ax)
+        F = np.array([generation.pop.get("F") for generation in res.history])
+        rose = (F[1:] > F[:-1]).any(axis=2)
+        steps = np.stack([F[:-1][rose], F[1:][rose]], axis=1)
+        name = f"step that raises an objective ({len(steps)})"
+        rises = ax.add_collection(LineCollection(steps, color=COLOURS[1], lw=0.7, label=name))
+        handles = [*ax.get_legend().legend_handles, rises]
+        ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+        ax.set(title=label, xscale="log")
+        ax.set_xticks([5, 10, 20, 50, 100], [5, 10, 20, 50, 100])
+        ax.minorticks_off()
     return figure
 
 
@@ -85,8 +96,9 @@ def wit0(n_starts):
     title = "Figure 4. WIT0: the weighted sum misses the non-convex middle"
     figure, axes = panels(title, sharex=True, sharey=True)
     methods = {"VMM-BFGS": VMM.paper(pop_size=n_starts), "weighted sum": WeightedSum(n_starts)}
+    pareto_set = get_problem("WIT0").pareto_set()
     for i, (label, algorithm) in enumerate(methods.items()):
-        axes[i].plot(*get_problem("WIT0").pareto_set().T, color="0.7", label="Pareto set in the box")
+        axes[i].plot(*pareto_set.T, color="0.7", label="Pareto set in the box")
         X = run("WIT0", algorithm).pop.get("X")
         axes[i].scatter(*X.T, s=14, color=COLOURS[i], marker=MARKERS[i], label=label, zorder=2)
         axes[i].set(xlabel="$x_1$", ylabel="$x_2$", title=label)
@@ -102,7 +114,7 @@ def wit(n_starts):
         for ax, points in zip(axes, ends, strict=True):
             ax.scatter(*points.T, s=10, color=colour, marker=marker, label=name)
     axes[0].set(xlabel="$x_1$", ylabel="$x_2$", title="variable space")
-    axes[1].set(xlabel="$f_1$", ylabel="$f_2$", title="objective space")
+    axes[1].set(xlabel="$f_1$", ylabel="$f_2$", title="objective space", xscale="log")
     for ax in axes:
         ax.legend()
     return figure

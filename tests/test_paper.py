@@ -1,5 +1,7 @@
 """The paper's table, its algorithms as printed, and its theory."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -204,7 +206,7 @@ def test_the_error_ratio_falls_toward_zero_with_bfgs_alone():
         early, late = [], []
         for path in iterates(res, "X"):
             error = np.linalg.norm(path[:-1] - path[-1], axis=1)
-            for before, after in zip(error, error[1:], strict=False):
+            for before, after in pairwise(error):
                 (early if before > 1e-3 else late).append(np.log(after / before))
         return np.exp(np.mean(early)), np.exp(np.mean(late))
 

@@ -8,7 +8,8 @@ from pymoo.core.population import Population
 from pymoo.optimize import minimize
 from scipy.spatial.distance import pdist
 
-from pymoo_vmm import plot
+from pymoo_vmm import VMM, HybridMOEAD, plot
+from pymoo_vmm.baselines import Newton
 from pymoo_vmm.problems import get_problem
 
 GAP = [np.nan, np.nan]
@@ -30,9 +31,7 @@ def result(*rounds):
         start, n_steps, X, theta, status = (np.array(column) for column in zip(*rows, strict=True))
         fields = {"start": start, "n_steps": n_steps, "theta": theta, "status": status}
         history.append(SimpleNamespace(pop=Population.new(X=1.0 * X, F=10.0 * X, **fields)))
-    return SimpleNamespace(
-        pop=history[-1].pop, history=history, algorithm=SimpleNamespace(eps=1e-8)
-    )
+    return SimpleNamespace(pop=history[-1].pop, history=history, algorithm=VMM())
 
 
 def changing_run():
@@ -155,6 +154,44 @@ def test_given_axes_are_the_only_ones_touched(draw):
     assert left.has_data()
     assert not right.has_data()
     assert plt.get_fignums() == [figure.number]
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "labels"),
+    [(-1e-33, 0.04821, ["0", "0.482"]), (100.00123, 100.00456, ["1000.0123", "1000.0456"])],
+)
+def test_a_range_is_labelled_to_three_digits_of_its_length(low, high, labels):
+    res = result([(0, 1, [low] * 4, 0, "converged"), (1, 1, [high] * 4, 0, "converged")])
+    ax = plot.front(res).axes[0]
+    assert [a.get_xticklabels()[0].get_text().split()[0] for a in (ax, *ax.child_axes)] == labels
+
+
+@pytest.mark.parametrize("n", [4, 8, 15])
+def test_the_labels_of_parallel_coordinates_do_not_overlap(n):
+    figure = plot.front(straight_run(n))
+    figure.canvas.draw()
+    for ax in (figure.axes[0], *figure.axes[0].child_axes):
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert [box.count_overlaps(boxes) for box in boxes] == [1] * n
+
+
+@pytest.mark.parametrize("algorithm", [VMM(8), VMM.paper(pop_size=8), Newton(8)])
+def test_real_runs_are_drawn_from_their_starts_to_their_ends(algorithm):
+    res = minimize(get_problem("WIT2"), algorithm, seed=1, save_history=True)
+    assert scattered(plot.front(res)) == [res.pop.get("F").tolist()]
+    starts, ends, *_ = scattered(plot.paths(res, "variable"))
+    assert starts[:8] == res.history[0].pop.get("X").tolist()
+    assert all(x in ends for x in res.pop.get("X").tolist())
+    assert max(size for _, size in scattered(plot.theta(res))[0]) < algorithm.eps
+
+
+def test_the_hybrid_has_a_front_but_no_paths():
+    algorithm = HybridMOEAD(np.linspace([0, 1], [1, 0], 6))
+    res = minimize(get_problem("WIT6"), algorithm, ("n_eval", 200), seed=1, save_history=True)
+    assert sum(map(len, scattered(plot.front(res)))) == len(res.pop)
+    for draw in (plot.paths, plot.theta):
+        with pytest.raises(ValueError, match="For HybridMOEAD, use compare"):
+            draw(res)
 
 
 def test_bad_requests_are_explained():

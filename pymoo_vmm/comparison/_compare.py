@@ -38,7 +38,7 @@ def compare(
         problem: Any pymoo problem.
         algorithms: Names and pymoo algorithms. Each run uses a copy.
         termination: What `minimize` takes, such as `("n_eval", 5000)`. Without it, each algorithm
-            stops by its own rule.
+            stops by its own rule. That budget counts no Jacobians; the cost column does.
         seeds: The seeds, or a count n for the seeds 1 to n.
         front: Reference points for the indicators, one a row. Without it, the problem's own front
             is used if it needs no download, and else the non-dominated points of all the runs.

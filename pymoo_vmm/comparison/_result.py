@@ -61,7 +61,7 @@ class Comparison:
         if not any(len(run.F) for run in self._runs):
             raise ValueError("No run gave a feasible point to plot. Print the comparison for why.")
         label = "pooled front" if self.front_source == "pooled" else "reference front"
-        return draw(self._name, self._runs, self.front, label, self._score, indicator)
+        return draw(self._title(), self._runs, self.front, label, self._score, indicator)
 
     def __repr__(self) -> str:
         return _table.as_text(self._title(), self.records, self._notes())

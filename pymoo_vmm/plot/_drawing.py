@@ -1,6 +1,7 @@
 """Styles, axes and layers of points. Matplotlib is imported only when something is drawn."""
 
 from dataclasses import dataclass
+from math import floor, log10
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +33,7 @@ _STATUSES = (
     "non_finite",
     "no status",
 )
+_LABEL_ROOM = 48  # characters that fit side by side along an axis
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,9 @@ def draw_points(
         axes.set_yticks([])
     if n_dim == 3:
         axes.locator_params(nbins=4)
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.set_rotate_label(False)
+            axis.labelpad = 8
 
 
 def _draw_parallel(axes: Any, layers: list[Layer], extent: Array | None) -> None:
@@ -123,10 +128,22 @@ def _draw_parallel(axes: Any, layers: list[Layer], extent: Array | None) -> None
         x = np.tile(ticks, len(unit))
         line = broken(np.column_stack([x, unit.ravel()]), x == 0).T
         axes.plot(*line, color=layer.colour, marker=layer.marker, ms=3, linewidth=0.5, alpha=0.7)
-    axes.set_xticks(ticks, [f"{value:.3g}\n$f_{{{i + 1}}}$" for i, value in enumerate(low)])
-    axes.secondary_xaxis("top").set_xticks(ticks, [f"{value:.3g}" for value in high])
+    least, greatest = zip(*map(_range_labels, low, high), strict=True)
+    crowded = len(ticks) * max(map(len, least + greatest)) > _LABEL_ROOM
+    gap, turn = ("  ", 90) if crowded else ("\n", 0)
+    names = [f"{text}{gap}$f_{{{i + 1}}}$" for i, text in enumerate(least)]
+    axes.set_xticks(ticks, names, rotation=turn)
+    axes.secondary_xaxis("top").set_xticks(ticks, greatest, rotation=turn)
     axes.grid(axis="x", color="0.3")
     axes.set(yticks=[], ylim=(-0.03, 1.03), ylabel="value, from least to greatest")
+
+
+def _range_labels(low: float, high: float) -> list[str]:
+    """Return both ends of a range, to three digits of its length."""
+    if not high > low:
+        return [f"{low:.3g}"] * 2
+    decimals = 2 - floor(log10(high - low))
+    return [f"{round(float(end), decimals) + 0.0:.12g}" for end in (low, high)]
 
 
 def finish(axes: Any, handles: list[Any], own: bool) -> "Figure":

@@ -29,7 +29,7 @@ def front(res: Result, reference: ArrayLike | None = None, *, ax: "Axes | None" 
     Two or three objectives give a scatter plot, and more give parallel coordinates.
 
     Args:
-        res: The result of `minimize` with VMM or a baseline.
+        res: The result of `minimize` with VMM, HybridMOEAD or a baseline.
         reference: Points to draw in grey behind, such as `problem.pareto_front()`.
         ax: Axes to draw into; 3D ones for three objectives.
     """
@@ -89,9 +89,9 @@ def theta(res: Result, *, ax: "Axes | None" = None) -> "Figure":
     """
     steps, first, last = descents(res, "theta")
     size = np.abs(steps["theta"])
-    eps = getattr(res.algorithm, "eps", None) or 0.0
+    eps = res.algorithm.eps
     # Zero has no place on a log axis, and rounding noise would take most of its height.
-    floor = 1e-8 * (eps or size[size > 0].min(initial=1.0))
+    floor = 1e-8 * eps
     points = np.column_stack([steps["n_steps"], np.maximum(size, floor)])
     layers = by_status(points[last], steps["status"][last])
     axes = axes_for(ax, 2)
@@ -103,7 +103,5 @@ def theta(res: Result, *, ax: "Axes | None" = None) -> "Figure":
     label = f"|θ|, drawn no lower than {floor:.0e}" if (size < floor).any() else "|θ|"
     draw_points(axes, layers, labels=["iteration", label])
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    handles = [layer.handle() for layer in layers]
-    if eps:
-        handles.append(axes.axhline(eps, color="0.2", linestyle="--", label=f"eps = {eps:g}"))
-    return finish(axes, handles, own=ax is None)
+    limit = axes.axhline(eps, color="0.2", linestyle="--", label=f"eps = {eps:g}")
+    return finish(axes, [*(layer.handle() for layer in layers), limit], own=ax is None)

@@ -7,6 +7,7 @@ import numpy as np
 from pymoo.core.population import Population
 from pymoo.core.result import Result
 
+from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.arrays import Array, Table, join, take
 
 _LARGEST = 1e150  # Matplotlib overflows on values near the end of the floats
@@ -16,8 +17,8 @@ def read(pop: Population | None, field: str) -> Table:
     """Return one field of a population, and what identifies its descents."""
     if pop is None or all(point.get("status") is None for point in pop):
         raise ValueError(
-            "This result has no points with a status. Plot a run of VMM or of a baseline; for "
-            "other algorithms use pymoo's Scatter, or compare(...).plot()."
+            "This result has no points with a status, so it is not from an algorithm of this "
+            "package. Use pymoo's Scatter, or compare(...).plot()."
         )
     start, n_steps, status = pop.get("start", "n_steps", "status", to_numpy=False)
     return {
@@ -33,6 +34,11 @@ def descents(res: Result, field: str) -> tuple[Table, Array, Array]:
 
     Every iterate carries the status that its descent was last seen with.
     """
+    if not isinstance(res.algorithm, VMM):
+        raise ValueError(
+            "This plot follows single descents, which only the history of VMM or of a baseline "
+            f"holds. For {type(res.algorithm).__name__}, use compare(...).plot()."
+        )
     final = read(res.pop, field)
     if not res.history:
         raise ValueError("This plot needs the run's history: pass save_history=True to minimize.")
