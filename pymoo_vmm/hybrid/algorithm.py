@@ -1,10 +1,11 @@
 """`HybridMOEAD`: its options, and how they become a search."""
 
 import copy
+import inspect
 from typing import Any
 
 import numpy as np
-from pymoo.algorithms.moo.moead import default_decomp
+from pymoo.algorithms.moo.moead import NeighborhoodSelection, default_decomp
 from pymoo.core.decomposition import Decomposition
 from pymoo.core.operator import Operator
 from pymoo.core.sampling import Sampling
@@ -13,18 +14,34 @@ from pymoo.operators.mutation.pm import PM
 
 from pymoo_vmm import starting, validation
 from pymoo_vmm.algorithm import VMM
+from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.hybrid.schedule import Outlook
-from pymoo_vmm.hybrid.search import Hybrid
+from pymoo_vmm.descent.status import CONVERGED, REMEDIES, Status
+from pymoo_vmm.hybrid.outlook import Outlook, horizon
+from pymoo_vmm.hybrid.search import Hybrid, Options
 from pymoo_vmm.hybrid.spacing import cover_evenly
 from pymoo_vmm.hybrid.subproblems import Subproblems
-from pymoo_vmm.hybrid.variation import Variation, K, MixedMutation, MixedCrossover
+from pymoo_vmm.hybrid.variation import Variation
 from pymoo_vmm.rounds import RoundAlgorithm, Search, _uninterrupted
 from pymoo_vmm.termination import ThetaTermination
 
 # Choosing and checking the source of gradients takes up to about this many evaluations.
 _CHOICE = 40
+# What each part must have, and an example of it.
+_PARTS = {
+    "decomposition": ("do", "PBI()"),
+    "crossover": ("n_parents", "SBX()"),
+    "mutation": ("do", "PM()"),
+    "repair": ("do", "NoRepair()"),
+}
+# In place of the advice that suits VMM.
+_REMEDIES = {
+    Status.stalled: "found no step that helps (the problem is kinked, noisy or flat there, "
+    "or its gradient is wrong: run check_gradients)",
+    Status.interrupted: "are not confirmed by a descent (the budget ran out, or descents do not "
+    "converge on this problem)",
+}
 
 
 class HybridMOEAD(RoundAlgorithm):
@@ -115,44 +132,44 @@ class HybridMOEAD(RoundAlgorithm):
             if not isinstance(self.sampling, Sampling):
                 self.sampling = starting.read_points(self.sampling, "sampling")
 
-    def _configured(self) -> VMM:
-        """Return a copy of `vmm` that is bound to the problem and draws the first population."""
-        vmm = copy.copy(self.vmm)
-        vmm.problem = self.problem
-        if self.sampling is not None:
-            vmm.sampling = self.sampling
-        return vmm
-
     def _equip(self) -> tuple[Settings, Oracle]:
         self._check_options()
-        equipment = self._configured()._equip()
+        equipment = self._bound_vmm()._equip()
         validation.read_directions(self.ref_dirs, self.problem.n_obj)
         return equipment
 
+    def _bound_vmm(self, **changes: Any) -> VMM:
+        vmm = VMM(**(_options_of(self.vmm) | changes))
+        vmm.problem = self.problem
+        return vmm
+
     def _new_search(self, resuming: bool) -> Search:
-        rules, problem = self._rules, self.problem
-        decomposition = self.decomposition or default_decomp(problem)
-        population = Subproblems(rules, self.ref_dirs, decomposition, self.n_neighbors)
-        crossover = self.crossover or MixedCrossover()
-        mutation = self.mutation or MixedMutation(prob=K['pm'])
+        problem, vmm = self.problem, self.vmm
+        decomposition = copy.copy(self.decomposition) or default_decomp(problem)
+        population = Subproblems(self._rules, self.ref_dirs, decomposition, self.n_neighbors)
         variation = Variation(
-            problem, rules, crossover, mutation, self.repair, self.prob_neighbor_mating
+            problem,
+            population,
+            NeighborhoodSelection(prob=self.prob_neighbor_mating),
+            self.crossover or SBX(prob=1.0, eta=20),
+            self.mutation or PM(eta=20),
+            self.repair,
         )
         even = cover_evenly(self.ref_dirs) if self.spacing == "auto" else self.spacing == "even"
-        options = {
-            "count": self.pop_size,
-            "directed": not even,
-            "n_offsprings": self.n_offsprings,
-            "n_starts": self.vmm.n_starts,
-            "spread": self.vmm.spread,
-        }
-        X = None
-        if not resuming:
-            vmm = self._configured()
-            vmm._check_options()
-            vmm.pop_size = vmm.n_starts = max(len(population), vmm.n_starts or 0)
-            X = vmm._starting_points(rules, self._oracle, self.random_state)
-        return Hybrid(rules, population, variation, options, X, self.random_state)
+        options = Options(self.pop_size, not even, self.n_offsprings, vmm.n_starts, vmm.spread)
+        X = None if resuming else self._first_population(variation)
+        return Hybrid(variation, options, X, self.random_state)
+
+    def _first_population(self, variation: Variation) -> Array:
+        """Return the points given, topped up with drawn ones as `VMM` does."""
+        sampling = self.vmm.sampling if self.sampling is None else self.sampling
+        x0, sampling = (
+            (sampling, None) if isinstance(sampling, np.ndarray) else (self.vmm.x0, sampling)
+        )
+        count = max(len(variation.population), self.vmm.n_starts or 0, 0 if x0 is None else len(x0))
+        vmm = self._bound_vmm(pop_size=count, n_starts=count, sampling=sampling, x0=x0)
+        X = vmm._starting_points(self._rules, self._oracle, self.random_state)
+        return variation.repaired(X, X, self.random_state)
 
     def _begin_round(self) -> None:
         super()._begin_round()
@@ -160,36 +177,44 @@ class HybridMOEAD(RoundAlgorithm):
         if search.round is not None:
             return
         if self.gradient_source is None and self._oracle.evaluable and self._budget() > _CHOICE:
-            # The plan depends on what a Jacobian costs. Without a budget, none is computed yet.
+            best = search.elite.promising(search.population.table, len(search.population))
+            # The plan depends on what a Jacobian costs. With no budget, only the source is chosen.
             with self._counting() as oracle:
-                oracle.differentiate(*search.population.table.values(), budget=0)
+                oracle.differentiate(best["X"], best["V"], budget=0)
         with _uninterrupted(), np.errstate(all="ignore"):
             search.plan(self._outlook())
 
     def _outlook(self) -> Outlook:
-        termination, budget = self.termination, self._budget()
-        open_ended = type(termination) is ThetaTermination
-        progress = 0.0 if open_ended or budget < np.inf else termination.perc
-        probes = 0 if self.gradient_source == "analytic" else self._oracle.jacobian_cost
+        spent, n_rounds = horizon(self.termination)
         exact = self.gradient_source not in (None, "finite")
-        rounds = getattr(termination, "n_max_gen", np.inf) - self._run["n_rounds"]
+        # Told Jacobians need no probes, though the problem itself could give none.
+        told = exact and not self._oracle.evaluable
+        probes = 0 if told else self._oracle.jacobian_cost
         return Outlook(
             cost=self.cost,
-            cost_left=self.cost * (1 / progress - 1)
-            if progress > 0 and rounds == np.inf
-            else np.inf,
-            evaluations_left=budget,
-            rounds_left=rounds,
+            cost_left=float(self.cost * (1 / spent - 1)) if spent > 0 else np.inf,
+            evaluations_left=self._budget(),
+            rounds_left=n_rounds - self._run["n_rounds"],
             step_evaluations=1 + probes,
             step_cost=1 + probes + exact * self.problem.n_obj,
-            open_ended=open_ended,
+            open_ended=type(self.termination) is ThetaTermination,
         )
 
+    def _verdict(self) -> tuple[str, bool]:
+        message, alarming = super()._verdict()
+        for status, remedy in _REMEDIES.items():
+            message = message.replace(REMEDIES[status], remedy)
+        # A run that ended by itself cannot blame the budget for its unconfirmed points.
+        few = np.mean(self._report()["status"] == CONVERGED) < 0.5
+        return message, bool(alarming or (few and self.is_finished))
 
-# What each part must have, and an example of it.
-_PARTS = {
-    "decomposition": ("do", "PBI()"),
-    "crossover": ("n_parents", "SBX()"),
-    "mutation": ("do", "PM()"),
-    "repair": ("do", "RoundingRepair()"),
-}
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"vmm": _options_of(self.vmm) | {"executor": None}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"vmm": VMM(**state["vmm"])})
+
+
+def _options_of(vmm: VMM) -> dict[str, Any]:
+    names = inspect.signature(VMM).parameters
+    return {name: getattr(vmm, name) for name in names if name != "kwargs"}

@@ -1,6 +1,9 @@
 """The best of all points evaluated, and the normalised objective space that they define."""
 
+from typing import Any
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array, Table, join, take
 from pymoo_vmm.descent.settings import Settings
@@ -14,9 +17,12 @@ _FULL, _THINNED = 8, 6
 # evolution breeds such outliers, and they would stretch the ranges.
 _TRADE_OFF = 1e-3
 # A point must be this much better to displace one that a descent has confirmed.
-TOLERANCE = 1e-5
+_TOLERANCE = 1e-5
 # In thinning, being worse than a neighbour counts this much as a reason to stay.
 _LEAK = 0.1
+_STAND_INS = 6
+# A converged point that lags by this much was on a local front.
+_UPSET = 5e-3
 
 
 def unconfirmed(X: Array, V: Array) -> Table:
@@ -66,18 +72,36 @@ class Elite:
         """Return the objectives among the values, with the front spanning [0, 1] in each."""
         return (V[:, : self.rules.n_obj] - self.frame["ideal"]) / self.frame["extent"]
 
-    def beaten(self, V: Array, rivals: Array) -> Array:
-        """Return which rows of values some rival dominates by a clear margin."""
-        own, other = self.normalised(V), self.normalised(rivals)
-        lead = shortfall(own, other)
-        return ((shortfall(other, own).T <= 0) & (lead > 1e-2)).any(axis=1)
+    def raw(self, P: Array) -> Array:
+        """Undo `normalised`."""
+        return self.frame["ideal"] + P * self.frame["extent"]
 
-    def add(self, points: Table) -> float:
-        """Take in evaluated points, and return the progress that they make, from 0 to 1."""
-        self.upset = False
+    def _leads(self, V: Array) -> Array:
+        """Return by how much each member (rows) beats each row of values in every objective."""
+        return -shortfall(self.normalised(self.table["V"]), self.normalised(V))
+
+    def lag(self, V: Array) -> Array:
+        """Return how far each row of values is behind the front, or if negative, ahead of it."""
+        return self._leads(V).max(axis=0, initial=-np.inf)
+
+    def rivals(self, V: Array) -> Array:
+        """Return the objectives of the member that leads each row of values by most."""
+        return self.table["V"][self._leads(V).argmax(axis=0), : self.rules.n_obj]
+
+    def promising(self, points: Table, count: int) -> Table:
+        """Return at most `count` finite points: the least infeasible, then those that lag least."""
+        points = take(points, np.isfinite(points["V"]).all(axis=1))
+        order = np.lexsort((self.lag(points["V"]), self.rules.violation(points["V"])))
+        return take(points, order[:count])
+
+    def add(self, points: Table) -> tuple[float, bool]:
+        """Take in evaluated points.
+
+        Return the progress that they make, from 0 to 1, and whether a converged point was beaten.
+        """
         points = take(points, np.isfinite(points["V"]).all(axis=1))
         if not len(points["X"]):
-            return 0.0
+            return 0.0, False
         if not self.frame["typical"].any():
             F = points["V"][:, : self.rules.n_obj]
             typical = np.median(F, axis=0) - F.min(axis=0)
@@ -85,11 +109,12 @@ class Elite:
             self.frame["extent"] = self._or_typical(typical)
         found = admissible(points, self.rules)
         if not len(found["X"]):
-            return 0.0 if self.feasible else self._approach(points)
-        confirmed = self.table["V"][self.table["status"] == CONVERGED]
-        self.upset = bool(self.beaten(confirmed, found["V"]).any())
-        self._merge(join([found, self.table]) if self.feasible else found)
-        return self._break_records(found["V"][:, : self.rules.n_obj])
+            return 0.0 if self.feasible else self._approach(points), False
+        table = join([found, self.table]) if self.feasible else found
+        self._merge(table)
+        confirmed = table["V"][table["status"] == CONVERGED]
+        upset = bool((self.lag(confirmed) > _UPSET).any())
+        return self._break_records(found["V"][:, : self.rules.n_obj]), upset
 
     def _approach(self, points: Table) -> float:
         before = self.rules.violation(self.table["V"]).min(initial=np.inf)
@@ -108,7 +133,7 @@ class Elite:
         F = table["V"][:, : self.rules.n_obj]
         # Of points that coincide, one that a descent has judged comes first and stays.
         rows = np.argsort(table["status"], kind="stable")
-        bonus = TOLERANCE * (table["status"] == CONVERGED)[:, None] * self.frame["extent"]
+        bonus = _TOLERANCE * (table["status"] == CONVERGED)[:, None] * self.frame["extent"]
         rows = rows[non_dominated((F - bonus)[rows])]
         ideal = self.frame["ideal"] = F[rows].min(axis=0)
         bulk = self._or_typical(np.quantile(F[rows], 0.8, axis=0, method="higher") - ideal)
@@ -119,10 +144,19 @@ class Elite:
             keep |= non_dominated(P + _TRADE_OFF * P.sum(axis=1, keepdims=True))
         rows = rows[keep]
         self.frame["extent"] = self._or_typical(F[rows].max(axis=0) - ideal)
-        if len(rows) > _FULL * len(self.slants):
-            spared = table["status"][rows] == CONVERGED
-            rows = rows[_thin(self.normalised(F[rows]), spared, _THINNED * len(self.slants))]
         self.table = take(table, rows)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it is time to `thin`."""
+        return len(self.table["X"]) > _FULL * len(self.slants)
+
+    def thin(self, spared: Array) -> None:
+        """Drop points for which a neighbour can stand in, but none of the given rows."""
+        P = self.normalised(self.table["V"])
+        worth = 1.0 + (self.table["status"] == CONVERGED)
+        worth[spared] = worth[extremes(P)] = worth[P.argmax(axis=0)] = np.inf
+        self.table = take(self.table, _thin(P, worth, _THINNED * len(self.slants)))
 
     def _break_records(self, F: Array) -> float:
         first = not self.feasible
@@ -139,21 +173,25 @@ class Elite:
         gains = np.clip(1 - after / before, 0.0, 1.0)[better]
         return 1.0 if first else float(gains.sum() / len(better))
 
+    def state(self) -> dict[str, Any]:
+        """Return the state as plain arrays."""
+        return {"table": self.table, "frame": self.frame, "records": self.records}
 
-def _thin(P: Array, spared: Array, count: int) -> Array:
-    """Return a mask of `count` rows, dropping first those for which a neighbour can stand in."""
-    P = P.astype(np.float32)
-    worse = shortfall(P, P)
-    loss = np.maximum(worse.T, _LEAK * worse)
-    loss[spared] *= 2
-    np.fill_diagonal(loss, np.inf)
-    loss[extremes(P)] = np.inf
-    keep = np.ones(len(P), dtype=bool)
-    while (excess := keep.sum() - count) > 0:
-        stand_in = loss.argmin(axis=1)
-        least = loss[np.arange(len(P)), stand_in]
-        rank = least.argsort(kind="stable").argsort()
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from a `state()`."""
+        self.table, self.frame, self.records = state["table"], state["frame"], state["records"]
+
+
+def _thin(P: Array, worth: Array, count: int) -> Array:
+    """Return about `count` rows, dropping first those whose loss, times their worth, is least."""
+    rows = np.arange(len(P))
+    while (excess := len(rows) - count) > count // 20:
+        own = P[rows]
+        neighbours = KDTree(own).query(own, k=_STAND_INS + 1)[1][:, 1:]
+        offset = own[neighbours] - own[:, None]
+        loss = np.maximum(offset.max(axis=2), -_LEAK * offset.min(axis=2))
+        stand_in = neighbours[np.arange(len(rows)), loss.argmin(axis=1)]
+        rank = np.argsort((loss.min(axis=1) + 1e-300) * worth[rows], kind="stable").argsort()
         # A point goes only if its stand-in comes later, and so may stay.
-        going = (rank < max(excess // 2, 1)) & ((rank < rank[stand_in]) | (rank == 0))
-        keep[going], loss[going], loss[:, going] = False, np.inf, np.inf
-    return keep
+        rows = rows[(rank >= excess) | ((rank > rank[stand_in]) & (rank > 0))]
+    return rows

@@ -1,4 +1,4 @@
-"""A batch of descents with a purpose and an allowance."""
+"""A running batch of descents, with a purpose and an allowance."""
 
 import dataclasses
 from typing import Any
@@ -7,49 +7,83 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, Table
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.starts import Descent
-from pymoo_vmm.front import aims
+from pymoo_vmm.descent.starts import REPORT, Descent
+from pymoo_vmm.descent.status import CONVERGED
 from pymoo_vmm.front.spreading import Spreading
+from pymoo_vmm.hybrid.elite import Elite
+from pymoo_vmm.hybrid.schedule import HOP, POLISH, SEED, SPREAD
 
-SEED, HOP, SPREAD, POLISH = "seed", "hop", "spread", "polish"
+# A hop is given up when a step makes up less than this share of its lag behind the front.
+_SLOW = 0.1
+# Rounds for the last fifth of a batch: a round takes as long for one straggler as for all.
+_GRACE = 5
 
 
 class Job:
-    """Descents from random points (`SEED`) or offspring (`HOP`), across the front (`SPREAD`),
-    or from the points on show (`POLISH`).
+    """Descents of one of the schedule's kinds.
 
-    `book` holds the kind, the `steps` and `rounds` still allowed, and the `gain` and `cost` so far.
+    `book` holds the `kind`, the `count` of points, the cost `allowed` and the `rounds` left, and
+    the `gain` and `cost` so far. Without `starts`, the job is about to be restored.
     """
 
     def __init__(
         self, rules: Settings, book: dict[str, Any], starts: Table | None, rng: np.random.Generator
     ) -> None:
-        self.book, self.kind = book, book["kind"]
-        self.search: Descent | Spreading
+        self.kind, count = book["kind"], book["count"]
+        self.book = {
+            "gain": 0.0,
+            "cost": 0.0,
+            "lag": np.full(count, np.inf),
+            "given_up": np.zeros(count, dtype=bool),
+        } | book
+        self.search: Any
         if self.kind == SPREAD:
-            self.search = Spreading(rules, starts and starts["X"], book["count"], None, rng)
+            self.search = Spreading(rules, starts and starts["X"], count, None, rng)
         elif self.kind == POLISH:
             self.search = Descent(dataclasses.replace(rules, line_search="armijo"), starts)
         else:
-            self.search = Descent(rules, starts)
+            self.search = Descent(rules, starts, bequeath=self.explores)
 
     @property
-    def over(self) -> bool:
-        """Whether the descents have ended, or have used up their allowance."""
-        return self.search.done or min(self.book["steps"], self.book["rounds"]) <= 0
+    def explores(self) -> bool:
+        """Whether the descents look for basins."""
+        return self.kind in (SEED, HOP)
 
-    def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
-        """End a round."""
-        self.search.advance(values, accepted, J, error)
-        self.book["steps"] -= len(values)
-        self.book["rounds"] -= 1
-        if self.kind in (SEED, HOP) and self.search.n_live <= self.book["count"] // 5:
-            # A round takes as long for one straggler as for all.
-            self.book["rounds"] = min(self.book["rounds"], 4)
+    def is_over(self, step_cost: float) -> bool:
+        """Return whether the descents have ended, or cannot pay for another round."""
+        book, search = self.book, self.search
+        broke = book["cost"] + search.n_live * step_cost > book["allowed"]
+        return bool(search.done or broke or book["rounds"] <= 0)
 
+    def end_round(self, gain: float, cost: float, elite: Elite) -> None:
+        """Book a round that the search has made, and cut losses."""
+        book = self.book
+        book.update(gain=book["gain"] + gain, cost=book["cost"] + cost, rounds=book["rounds"] - 1)
+        if self.kind == HOP and not self.search.done:
+            self._race(elite)
+        if self.explores and self.search.n_live <= book["count"] // 5:
+            book["rounds"] = min(book["rounds"], _GRACE)
 
-def downhill(X: Array, extent: Array, rng: np.random.Generator) -> Table:
-    """Return starts that lower all objectives at random rates, and pass weakly optimal points."""
-    count, m = len(X), len(extent)
-    rates = 0.5 + rng.dirichlet(np.ones(m), size=count)
-    return {"X": X, "mix": aims.augmented(m, aims.FIRST_SHARE) / rates[:, :, None] / extent}
+    def _race(self, elite: Elite) -> None:
+        """Give up the hops that settle behind the front, all but the best."""
+        book, live = self.book, self.search.live("start", "V", "n_steps")
+        lag, before = elite.lag(live["V"]), book["lag"][live["start"]]
+        book["lag"][live["start"]] = lag
+        slow = (lag != before) & (np.abs(before - lag) < _SLOW * lag) & (live["n_steps"] >= 2)
+        slow &= elite.rules.usable(live["V"]) & (lag > book["lag"].min())
+        book["given_up"][live["start"][slow]] = True
+        self.search.stop(live["start"][slow])
+
+    def close(self) -> tuple[Table, Array]:
+        """Stop, and return the ends, and whether each that was not given up has converged."""
+        if self.explores and not self.search.done:
+            self.search.stop(np.arange(self.book["count"]))
+        report = self.search.report()
+        converged = report["status"] == CONVERGED
+        if self.kind == HOP:
+            converged = converged[~self.book["given_up"]]
+        return {name: report[name] for name in REPORT}, converged
+
+    def state(self) -> dict[str, Any]:
+        """Return the state as plain arrays and numbers."""
+        return {"book": self.book, "search": self.search.state()}

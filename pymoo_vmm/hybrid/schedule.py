@@ -1,47 +1,36 @@
-"""How the cost of a run is shared between evolution and descent."""
+"""When descents are due, and how the cost of a run is shared between them and evolution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.hybrid.outlook import Outlook
+
+# Descents from the first population, from offspring, across the front, to evenly spaced targets,
+# and from the points on show.
+SEED, HOP, SPREAD, PLACE, POLISH = "seed", "hop", "spread", "place", "polish"
+
 # What descents may spend for each unit that evolution spends.
-_LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.03, 0.4, 2.0
-# Progress that counts as news, and the generations without news that end a run by default.
+_LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.03, 0.2, 1.0
+# Progress that counts as news, and the generations without news after which a search is exhausted.
 _NEWS, _PATIENCE, _MOST_GENERATIONS = 2e-3, 60, 1000
+# Generations that a front must survive before it is covered: at first, and once one has fallen.
+_FIRST_WAIT, _WAIT = 3, 40
+# The finish is given so many steps for each point, and at most so many rounds.
+_FINISH_STEPS, _FINISH_ROUNDS = 8, 50
+# What a finish leaves over goes to evolution, but for this share, which is for the next finish.
+_ENCORE = 0.3
 
 
 @dataclass
-class Outlook:
-    """What a run has spent and has left. Cost is `n_eval + n_obj * n_jac`.
+class Schedule:
+    """Evolution earns `credit`, at a rate that follows who makes progress; descents spend it.
 
-    Attributes:
-        cost: The cost so far.
-        cost_left: An estimate from the termination's progress; infinite if it tells nothing.
-        evaluations_left: What a limit on `n_eval` allows.
-        rounds_left: What a limit on `n_gen` allows.
-        step_evaluations: The evaluations that one point takes with its Jacobian.
-        step_cost: The cost of the same.
-        open_ended: Whether the run must end by itself.
+    An upset is a point that clearly dominates a converged one: proof of a local front.
     """
 
-    cost: float
-    cost_left: float
-    evaluations_left: float
-    rounds_left: float
-    step_evaluations: float
-    step_cost: float
-    open_ended: bool
-
-    @property
-    def steps_left(self) -> float:
-        """How many points with their Jacobians the rest of the run can pay for."""
-        return min(self.cost_left / self.step_cost, self.evaluations_left / self.step_evaluations)
-
-
-@dataclass
-class Ledger:
-    """Evolution earns `credit`, at a rate that follows who makes progress; descents spend it."""
-
+    due: list[str] = field(default_factory=lambda: [SEED])
     credit: float = 0.0
     descent_gain: float = 0.0
     descent_cost: float = 0.0
@@ -50,9 +39,14 @@ class Ledger:
     # The recent share of descents that converged.
     trust: float = 1.0
     n_generations: int = 0
+    n_spreads: int = 0
+    n_finishes: int = 0
     last_news: int = 0
-    last_upset: int = 0
+    last_upset: int = -1
+    last_spread: int = -1
+    last_finish: int = -1
     unreported: float = 0.0
+    ending: bool = False
 
     def generation(self, gain: float, cost: float, step_evaluations: float) -> None:
         """Book a generation."""
@@ -60,19 +54,26 @@ class Ledger:
         self.evolution_gain = 0.9 * self.evolution_gain + gain
         self.evolution_cost = 0.9 * self.evolution_cost + cost
         self.credit += cost * self._share(step_evaluations)
-        self.note(gain)
 
-    def descents(self, gain: float, cost: float, converged: float) -> None:
-        """Book a batch of descents, of which the given share converged."""
-        self.descent_gain = 0.5 * self.descent_gain + gain
-        self.descent_cost = 0.5 * self.descent_cost + cost
-        self.trust = 0.5 * (self.trust + converged)
+    def descents(self, kind: str, gain: float, cost: float, converged: Array) -> None:
+        """Book a batch of descents, with whether each one that ran its course converged."""
+        if len(converged):
+            weight = 1.0 if kind == SEED else len(converged) / (len(converged) + 10)
+            self.trust += weight * (float(converged.mean()) - self.trust)
+        if kind in (SEED, HOP):
+            self.descent_gain = 0.5 * self.descent_gain + gain * (kind == HOP)
+            self.descent_cost = 0.5 * self.descent_cost + cost * (kind == HOP)
+            self.credit -= cost * (kind == HOP)
+        elif kind == SPREAD:
+            self.n_spreads, self.last_spread = self.n_spreads + 1, self.n_generations
 
-    def note(self, gain: float) -> None:
-        """Add up progress until it is news."""
+    def progress(self, gain: float, upset: bool) -> None:
+        """Note what some evaluated points have changed."""
         self.unreported += gain
         if self.unreported > _NEWS:
             self.unreported, self.last_news = 0.0, self.n_generations
+        if upset:
+            self.last_upset = self.n_generations
 
     def _share(self, step_evaluations: float) -> float:
         # When nobody makes progress, descents that work and are cheap still try other basins.
@@ -82,12 +83,49 @@ class Ledger:
         return float(np.clip(_USUAL_SHARE * descent / evolution, floor, _MOST_SHARE))
 
     @property
-    def calm(self) -> int:
-        """The generations since the last news."""
-        return self.n_generations - self.last_news
+    def trusted(self) -> bool:
+        """Whether descents converge often enough to be sent to targets."""
+        return self.trust > 0.5
 
     @property
     def exhausted(self) -> bool:
         """Whether more generations are unlikely to pay."""
-        patience = max(_PATIENCE, self.last_news // 2)
-        return self.calm >= patience or self.n_generations >= _MOST_GENERATIONS
+        calm = self.n_generations - self.last_news
+        return calm >= max(_PATIENCE, self.last_news // 2)
+
+    def review(self, outlook: Outlook, count: int) -> None:
+        """Decide what is `due` between two generations, for a front of `count` points."""
+        if self.due or self.ending:
+            return
+        quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
+        uncovered = self.last_spread <= self.last_upset
+        finish = [SPREAD] * (uncovered and quiet < _WAIT) + [PLACE, POLISH]
+        if outlook.open_ended and (self.exhausted or self.n_generations >= _MOST_GENERATIONS):
+            self.end(finish)
+        elif self._end_is_near(outlook, count):
+            self.due, self.n_finishes = finish, self.n_finishes + 1
+        elif self.exhausted and self.last_finish < self.last_news:
+            # A termination that watches for stagnation ends the run without notice.
+            self.due, self.last_finish = finish, self.n_generations
+        elif uncovered and self.trusted and quiet >= self._wait():
+            self.due = [SPREAD]
+        elif self.credit > 0 and not self.n_finishes:
+            self.due = [HOP]
+
+    def end(self, last: list[str]) -> None:
+        """End the run after the given jobs."""
+        self.due, self.ending = last, True
+
+    def _wait(self) -> int:
+        return _FIRST_WAIT if self.last_upset < 0 else _WAIT * max(self.n_spreads, 1)
+
+    def _end_is_near(self, outlook: Outlook, count: int) -> bool:
+        share = _ENCORE**self.n_finishes
+        steps = count * _FINISH_STEPS * max(self.trust, 0.2)
+        steps = min(steps, outlook.cost / outlook.step_cost)
+        rounds = min(_FINISH_ROUNDS, self.n_generations)
+        # The next chance comes a generation later.
+        spare = outlook.steps_left - count / outlook.step_cost
+        return self.n_finishes < 3 and (
+            spare <= share * steps or outlook.rounds_left <= share * rounds
+        )

@@ -1,294 +1,219 @@
 """The rounds of the hybrid: generations of MOEA/D, with batches of descents between them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array, Table, join, take
-from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.starts import REPORT
-from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE, UNBOUNDED
+from pymoo_vmm.descent.status import UNBOUNDED
 from pymoo_vmm.front.archive import admissible
-from pymoo_vmm.hybrid.elite import Elite, shortfall, unconfirmed
-from pymoo_vmm.hybrid.jobs import HOP, POLISH, SEED, SPREAD, Job, downhill
-from pymoo_vmm.hybrid.schedule import Ledger, Outlook
+from pymoo_vmm.hybrid.basins import Basins
+from pymoo_vmm.hybrid.dispatch import BATCH, Dispatcher
+from pymoo_vmm.hybrid.elite import Elite, unconfirmed
+from pymoo_vmm.hybrid.jobs import Job
+from pymoo_vmm.hybrid.outlook import Outlook
+from pymoo_vmm.hybrid.schedule import HOP, PLACE, POLISH, SEED, SPREAD, Schedule
 from pymoo_vmm.hybrid.showcase import Showcase
-from pymoo_vmm.hybrid.subproblems import Subproblems
 from pymoo_vmm.hybrid.variation import Variation
 
-_STEPS = 10
-_BATCH = 10
-MID=HOPS=RACE=True
-AIM=0.05
-STRIDE=0.15
+# An offspring is worth a descent only if it is this share of the box away from the population.
 _NOVEL = 0.03
 
 
+@dataclass
+class Options:
+    """The points wanted, and how: see `HybridMOEAD`. `n_starts` and `spread` are those of `VMM`."""
+
+    count: int
+    directed: bool
+    n_offsprings: int | None
+    n_starts: int | None
+    spread: bool
+
+
 class Hybrid:
-    """A `Search` whose round holds offspring, then trial points; `plan` decides which."""
+    """A `Search` whose rounds hold offspring, then the trial points of a job.
+
+    `plan` must be called before each round but the first. Without X, it is about to be restored.
+    """
 
     def __init__(
-        self,
-        rules: Settings,
-        population: Subproblems,
-        variation: Variation,
-        options: dict[str, Any],
-        X: Array | None,
-        rng: np.random.Generator,
+        self, variation: Variation, options: Options, X: Array | None, rng: np.random.Generator
     ) -> None:
-        self.rules, self.population, self.variation = rules, population, variation
-        self.options, self.rng = options, rng
-        self.elite = Elite(rules, population.weights)
-        self.showcase = Showcase(self.elite, population, options["count"], options["directed"])
-        self.ledger = Ledger()
+        self.variation, self.options, self.rng = variation, options, rng
+        self.population, self.rules = variation.population, variation.population.rules
+        self.elite, self.basins = Elite(self.rules, self.population.weights), Basins(self.rules)
+        self.showcase = Showcase(self.elite, self.population, options.count, options.directed)
+        self.dispatcher = Dispatcher(self.showcase, self.basins, rng)
+        self.schedule = Schedule()
         self.job: Job | None = None
-        self.round: Table | None = None if X is None else {"X": X, "descend": False}
+        # The round under way: its offspring `X`, their `homes`, and the `outlook` before it.
+        self.round: dict[str, Any] | None = None if X is None else {"X": X}
+        # The best offspring since the last hop that may lie in other basins.
         self.brood: Table | None = None
         self.runaways: Table | None = None
-        self.due: list[str] = [SEED]
-        self.closing = self.done = False
-        self.wait = 3
 
     @property
     def needs_jacobians(self) -> bool:
-        return self.round is not None and not len(self.round["X"])
+        """Whether the round holds trial points alone."""
+        return not len(self._round["X"])
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended by itself."""
+        return self.schedule.ending and not self.schedule.due and self.job is None
 
     @property
     def n_live(self) -> int:
+        """How many descents are running."""
         return 0 if self.job is None else self.job.search.n_live
 
+    @property
+    def _round(self) -> dict[str, Any]:
+        assert self.round is not None
+        return self.round
+
     def plan(self, outlook: Outlook) -> None:
-        ledger = self.ledger
-        self._foresee(outlook)
+        """Decide what the next round holds."""
         if self.job is None:
-            self.job = self._next_job(outlook)
-        descend = self.job is not None
-        count = self.options["n_offsprings"] or len(self.population)
-        if descend and outlook.rounds_left == np.inf:
+            self.schedule.review(outlook, self.options.count)
+        while self.job is None and self.schedule.due:
+            self.job = self._start(self.schedule.due.pop(0), outlook)
+        size = len(self.population)
+        count = int(min(self.options.n_offsprings or size, max(outlook.evaluations_left, 1)))
+        # Where rounds are scarcer than evaluations, evolution goes on beside the descents.
+        if self.job is not None and outlook.rounds_left * count >= outlook.steps_left:
             count = 0
-        room = outlook.evaluations_left - self.n_live * outlook.step_evaluations * 2
-        count = int(min(count, max(room, 0 if descend else 1)))
-        homes = self.rng.permutation(max(count, len(self.population)))[:count] % len(
-            self.population
-        )
+        homes = self.rng.permutation(max(count, size))[:count] % size
         X = np.zeros((0, len(self.rules.lower)))
         if count:
-            v = self.variation
-            mates = self.population.mates(
-                homes, v.crossover.n_parents, v.prob_neighbor_mating, self.rng
-            )
-            X = v.children(self.population.table, mates, self.rng)
-        self.round = {"X": X, "homes": homes, "descend": descend, "outlook": asdict(outlook)}
+            X = self.variation.offspring(homes, self.basins.table["X"], self.rng)
+        self.round = {"X": X, "homes": homes, "outlook": asdict(outlook)}
 
-    def _foresee(self, outlook: Outlook) -> None:
-        if self.closing or SEED in self.due:
-            return
-        count, m = self.options["count"], self.rules.n_obj
-        reserve = count * (12 if m > 2 else 8) * max(self.ledger.trust, 0.1)
-        reserve = min(reserve, 0.5 * outlook.cost / outlook.step_cost)
-        near = outlook.steps_left <= reserve + len(self.population) / outlook.step_cost
-        near |= outlook.rounds_left <= min(40, self.ledger.n_generations // 2)
-        if near or (outlook.open_ended and self.ledger.exhausted):
-            self.closing, self.due = True, [SPREAD, POLISH]
-
-    def _next_job(self, outlook: Outlook) -> Job | None:
-        ledger = self.ledger
-        if not self.due and not self.closing and ledger.credit >= 0:
-            quiet = ledger.n_generations - ledger.last_upset
-            if MID and quiet >= max(self.wait, ledger.last_upset / 2) and self._worth_spreading():
-                self.due = [SPREAD]
-            elif HOPS and self.brood is not None:
-                self.due = [HOP]
-        while self.due:
-            job = self._job(self.due.pop(0), outlook)
-            if job is not None:
-                return job
-        return None
-
-    def _worth_spreading(self) -> bool:
-        return (
-            self.options["spread"]
-            and self.elite.feasible
-            and self.ledger.trust > 0.5
-            and not self.showcase.stands()
-        )
-
-    def _job(self, kind: str, outlook: Outlook) -> Job | None:
-        count, m = self.options["count"], self.rules.n_obj
-        steps = outlook.steps_left
-        book: dict[str, Any] = {"kind": kind, "gain": 0.0, "cost": 0.0}
-        extent = self.elite.frame["extent"]
-        if steps < 4:
+    def _start(self, kind: str, outlook: Outlook) -> Job | None:
+        dispatcher, options = self.dispatcher, self.options
+        if kind == SEED:
+            return dispatcher.explore(SEED, self.population.table, options.n_starts, outlook)
+        if kind == HOP:
+            brood, self.brood = self.brood, None
+            return brood and dispatcher.explore(HOP, self._novel(brood), None, outlook)
+        if kind == POLISH:
+            return dispatcher.polish(outlook)
+        if not (options.spread and self.elite.feasible and self.schedule.trusted):
             return None
-        if kind in (SEED, HOP):
-            size = max(_BATCH / outlook.step_evaluations**0.25, 2)
-            if kind == SEED:
-                size = self.options["n_starts"] or size
-            size = int(max(min(size, steps / (4 * _STEPS)), 1))
-            if kind == SEED:
-                X = self._promising(self.population.table, size)["X"]
-                starts = downhill(X, extent, self.rng)
-            else:
-                brood = self._promising(self._novel(self.brood), size)
-                X = brood["X"]
-                starts = downhill(X, extent, self.rng)
-                if len(X) and AIM:
-                    E = self.elite.table["V"]
-                    rival = shortfall(self.elite.normalised(E), self.elite.normalised(brood["V"])).argmin(axis=0)
-                    starts |= {"target": E[rival, :m], "zone": np.full(len(X), AIM)}
-                starts["extent"] = np.tile(extent, (len(X), 1))
-                book["stride"] = STRIDE * brood["novelty"]
-                book["lag"] = np.full(len(X), np.inf)
-                book["dropped"] = np.zeros(len(X), dtype=bool)
-            book |= {
-                "count": len(X),
-                "steps": min(steps, 4 * _STEPS * len(X)),
-                "rounds": 60 if kind == SEED else 25,
-            }
-        elif kind == SPREAD:
-            if not self._worth_spreading():
-                return None
-            starts = {"X": self.showcase.sample(int(min(max(count // 5, 2 * m), steps / 4)))["X"]}
-            book |= {
-                "count": int(max(min(count, steps / 2), 1)),
-                "steps": min(steps, 15 * max(count, 20)),
-                "rounds": 150,
-            }
-            self.wait *= 2
-        else:
-            front = self.showcase.front()
-            rows = np.flatnonzero(front["status"] == LIVE)
-            rows = self.rng.permutation(rows)[: int(max(steps / 4, 1))]
-            starts = {"X": front["X"][rows]}
-            starts["extent"] = np.tile(extent, (len(rows), 1))
-            book |= {
-                "count": len(rows),
-                "steps": min(steps, 3 * _STEPS * len(rows)),
-                "rounds": 100,
-                "front": front,
-                "rows": rows,
-            }
-        return Job(self.rules, book, starts, self.rng) if len(starts["X"]) else None
-
-    def _lag(self, V):
-        return -shortfall(self.elite.normalised(self.elite.table["V"]), self.elite.normalised(V)).min(axis=0, initial=np.inf)
-
-    def _novel(self, points):
-        unit = self.rules.width
-        known = self.population.table["X"]
-        novelty = cdist(points["X"] / unit, known / unit, "chebyshev")
-        novelty = np.where(novelty > 0, novelty, np.inf).min(axis=1)
-        return take(points | {"novelty": np.minimum(novelty, 1)}, novelty > _NOVEL)
-
-    def _promising(self, points: Table, count: int) -> Table:
-        points = take(points, np.isfinite(points["V"]).all(axis=1))
-        return take(points, np.lexsort((self._lag(points["V"]), self.rules.violation(points["V"])))[:count])
+        if self.showcase.stands():
+            return None
+        if kind == PLACE:
+            return None if options.directed else dispatcher.place(outlook)
+        return dispatcher.spread(outlook)
 
     def trials(self) -> Array:
-        assert self.round is not None
-        if self.job is None or not self.round["descend"]:
-            return self.round["X"].copy()
-        return np.concatenate([self.round["X"], self.job.search.trials()])
+        """Return the offspring, and then one point for each running descent."""
+        X = self._round["X"]
+        return X.copy() if self.job is None else np.concatenate([X, self.job.search.trials()])
 
     def wanted(self, values: Array) -> Array:
-        assert self.round is not None
-        wanted, first = np.zeros(len(values), dtype=bool), len(self.round["X"])
-        if self.job is not None and self.round["descend"]:
+        """Return which points need a Jacobian."""
+        wanted, first = np.zeros(len(values), dtype=bool), len(self._round["X"])
+        if self.job is not None:
             wanted[first:] = self.job.search.wanted(values[first:])
         return wanted
 
     def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
-        assert self.round is not None
-        X, plan, first = self.trials(), self.round, len(self.round["X"])
-        self.round = None
+        """End the round."""
+        X, plan, job = self.trials(), self._round, self.job
+        first, self.round = len(plan["X"]), None
         with np.errstate(all="ignore"):
             if first:
                 self._select(X[:first], values[:first], plan)
-            if self.job is not None and plan["descend"]:
-                job, outlook = self.job, plan["outlook"]
-                gain = self.elite.add(unconfirmed(X[first:], values[first:].copy()))
-                cost = (len(X) - first) * outlook["step_cost"]
-                job.book["gain"] += gain
-                job.book["cost"] += cost
-                self.ledger.credit -= cost * (job.kind == HOP)
-                if self.elite.upset and job.kind == HOP:
-                    self.ledger.last_upset = self.ledger.n_generations
-                self.ledger.note(gain)
-                if job.kind == HOP and STRIDE and not job.search.n_rounds and len(J) == len(X) - first:
-                    mix = job.search.live("mix")["mix"]
-                    slope = np.linalg.norm(mix @ (J[:, :self.rules.n_obj] * self.rules.width), axis=2).max(axis=1)
-                    job.search.aim({"gain": job.book["stride"] / slope})
-                job.advance(values[first:], accepted[first:], J, error)
-                if job.kind == HOP and RACE and not job.over:
-                    live = job.search.live("start", "V", "n_steps")
-                    lag, old = self._lag(live["V"]), job.book["lag"][live["start"]]
-                    slow = (lag != old) & (np.abs(old - lag) < 0.2 * lag) & (live["n_steps"] >= 2) & self.rules.usable(live["V"])
-                    job.book["lag"][live["start"]] = lag
-                    slow &= lag > job.book["lag"].min()
-                    job.book["dropped"][live["start"][slow]] = True
-                    job.search.stop(live["start"][slow])
-                if job.over:
+            if job is not None:
+                outlook = Outlook(**plan["outlook"])
+                gain = self._note(unconfirmed(X[first:], values[first:].copy()))
+                job.search.advance(values[first:], accepted[first:], J, error)
+                job.end_round(gain, outlook.cost_of(accepted[first:]), self.elite)
+                if job.is_over(outlook.step_cost):
                     self._collect(job)
-        if self.closing and self.job is None and not self.due:
-            self.done = plan["outlook"]["open_ended"]
 
-    def _select(self, X: Array, V: Array, plan: Table) -> None:
-        population = self.population
-        gain = self.elite.add(unconfirmed(X, V))
+    def _note(self, points: Table) -> float:
+        """Offer points to the elite, and return the progress that they make."""
+        gain, upset = self.elite.add(points)
+        self.schedule.progress(gain, upset)
+        if self.elite.crowded:
+            self.elite.thin(self.showcase.spared())
+        return gain
+
+    def _select(self, X: Array, V: Array, plan: dict[str, Any]) -> None:
+        population, gain = self.population, self._note(unconfirmed(X, V))
         if "homes" not in plan:
-            rows = np.arange(len(population)) % len(X)
-            population.table = {"X": X[rows], "V": V[rows]}
-            population.offer(X, V, population.everywhere(len(X)), self.elite.frame)
+            population.settle(X, V, self.elite.frame)
+            if (self.rules.lower == self.rules.upper).all():
+                self.schedule.end([POLISH])
             return
         population.offer(X, V, population.neighbours[plan["homes"]], self.elite.frame)
-        if self.elite.upset:
-            self.ledger.last_upset = self.ledger.n_generations + 1
         brood = self._novel({"X": X, "V": V})
-        self.brood = self._promising(brood if self.brood is None else join([brood, self.brood]), 3 * _BATCH)
-        self.ledger.generation(gain, len(X), plan["outlook"]["step_evaluations"])
+        brood = brood if self.brood is None else join([brood, self.brood])
+        self.brood = self.elite.promising(brood, 3 * BATCH)
+        self.schedule.generation(gain, len(X), plan["outlook"]["step_evaluations"])
+
+    def _novel(self, points: Table) -> Table:
+        """Return the points that are far from every other member of the population."""
+        unit = self.rules.width
+        distance = cdist(points["X"] / unit, self.population.table["X"] / unit, "chebyshev")
+        return take(points, ((distance > _NOVEL) | (distance == 0)).all(axis=1))
 
     def _collect(self, job: Job) -> None:
-        self.job, self.brood, book = None, None, job.book
-        report = job.search.report()
-        ends = {name: report[name] for name in REPORT}
-        self.elite.add(ends)
-        converged = ends["status"] == CONVERGED
-        self.ledger.descents(book["gain"], book["cost"], converged.sum() / (~book.get("dropped", converged & False)).sum())
+        """Hand the ends of a job's descents to everyone who can use them."""
+        self.job, (ends, converged) = None, job.close()
+        elite, m = self.elite, self.rules.n_obj
         found = admissible(ends, self.rules)
+        _, upset = elite.add(ends)
+        self.schedule.progress(0.0, upset)
+        self.schedule.descents(job.kind, job.book["gain"], job.book["cost"], converged)
+        if job.explores:
+            self.basins.add(job.search.outcome())
         if len(found["X"]):
-            self.population.offer(
-                found["X"],
-                found["V"],
-                self.population.everywhere(len(found["X"])),
-                self.elite.frame,
-            )
-        if job.kind == SEED:
-            P = self.elite.normalised(ends["V"])
-            beaten = shortfall(self.elite.normalised(self.elite.table["V"]), P).min(axis=0) < -1e-3
-            self.ledger.credit = 0.0
-            if np.mean(converged & ~beaten) >= 0.7 and self.rules.n_obj <= 2 and not self.closing:
-                self.due = [SPREAD]
-        elif (
-            job.kind == SPREAD
-            and job.search.done
-            and len(found["X"])
-            and not self.showcase.directed
-        ):
-            self.showcase.placed = found
-        elif job.kind == POLISH and self.elite.feasible:
-            front, usable = book["front"], self.rules.usable(ends["V"])
-            rows = np.arange(len(front["X"]))
-            rows[book["rows"][usable]] = len(rows) + np.flatnonzero(usable)
-            self.showcase.placed = take(join([front, ends]), rows)
+            self.population.offer(found["X"], found["V"], None, elite.frame)
+            if "anchors" in job.book:
+                self.showcase.anchor(job.book["anchors"])
+            elif job.kind == SPREAD and job.search.done and not self.options.directed:
+                self.showcase.anchor(found["V"][:, :m])
+        lost = np.flatnonzero(ends["status"] == UNBOUNDED)
+        if len(lost):
+            self.runaways = take(ends, lost[:m])
+            if self.rules.open_ended.any():
+                # Evolution would follow them for ever.
+                self.schedule.end([])
 
     def report(self) -> Table:
+        """Return the front so far."""
         with np.errstate(all="ignore"):
-            return self.showcase.front()
+            front = self.showcase.front()
+        # The user must learn that the front has no end.
+        return front if self.runaways is None else join([front, self.runaways])
 
     def state(self) -> dict[str, Any]:
-        return {}
+        """Return the state as plain arrays and numbers."""
+        return {name: getattr(self, name) for name in _PLAIN} | {
+            "population": self.population.table,
+            "elite": self.elite.state(),
+            "basins": self.basins.table,
+            "anchors": self.showcase.anchors,
+            "schedule": asdict(self.schedule),
+            "job": None if self.job is None else self.job.state(),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        pass
+        """Continue from a `state()`."""
+        for name in _PLAIN:
+            setattr(self, name, state[name])
+        self.population.table, self.basins.table = state["population"], state["basins"]
+        self.elite.restore(state["elite"])
+        self.showcase.anchors, self.schedule = state["anchors"], Schedule(**state["schedule"])
+        if state["job"] is not None:
+            self.job = Job(self.rules, state["job"]["book"], None, self.rng)
+            self.job.search.restore(state["job"]["search"])
+
+
+_PLAIN = ("round", "brood", "runaways")

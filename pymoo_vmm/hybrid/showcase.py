@@ -3,64 +3,83 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, join, take
-from pymoo_vmm.descent.status import CONVERGED
+from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE
 from pymoo_vmm.front.archive import admissible
-from pymoo_vmm.front.selection import non_dominated
-from pymoo_vmm.hybrid.elite import TOLERANCE, Elite, shortfall, unconfirmed
-from pymoo_vmm.hybrid.spacing import even_choice, gaps
+from pymoo_vmm.front.selection import fill, non_dominated
+from pymoo_vmm.hybrid.elite import Elite, shortfall, unconfirmed
+from pymoo_vmm.hybrid.spacing import even_stations, gaps, nearest
 from pymoo_vmm.hybrid.subproblems import Subproblems, score_table
 
-# A placed front falls when this share of it is dominated by this much.
-_FALLEN, _CLEARLY = 0.1, 1e-3
+# Anchors are given up when this share of them is dominated by this much.
+_FALLEN, _CLEARLY = 0.1, 2e-3
 
 
 class Showcase:
-    """Shows the front that descents have `placed` while it stands, and else a choice of the elite.
+    """Chooses `count` points of the elite: evenly spaced, or if `directed`, one a direction.
 
-    With `directed`, row i is the best point for direction i; otherwise points are evenly spaced.
+    `anchors` are the objectives of a front that descents have finished. While it stands the choice
+    keeps to it, so that a slightly better spacing never displaces confirmed points.
     """
 
     def __init__(self, elite: Elite, population: Subproblems, count: int, directed: bool) -> None:
         self.elite, self.population, self.count, self.directed = elite, population, count, directed
-        self.placed: Table | None = None
+        self.anchors: Array | None = None
+
+    def anchor(self, F: Array) -> None:
+        """Keep to the points that are nearest to the given objectives."""
+        table = self.elite.table
+        self.anchors = table["V"][self._nearest(self.elite.normalised(F)), : F.shape[1]]
 
     def stands(self) -> bool:
-        """Return whether the elite neither beats the placed front nor reaches beyond it."""
-        if self.placed is None:
+        """Return whether the elite neither beats the anchors nor reaches beyond them."""
+        if self.anchors is None:
             return False
-        placed, best = (self.elite.normalised(t["V"]) for t in (self.placed, self.elite.table))
-        if np.mean(shortfall(best, placed).min(axis=0) < -_CLEARLY) > _FALLEN:
+        own, best = (self.elite.normalised(V) for V in (self.anchors, self.elite.table["V"]))
+        if np.mean(self.elite.lag(self.anchors) > _CLEARLY) > _FALLEN:
             return False
-        reach = np.quantile(gaps(placed), 0.9) + _CLEARLY if self.count > 1 else np.inf
-        return self.directed or bool(shortfall(placed, best).min(axis=0).max() <= reach)
+        if self.directed or self.count == 1:
+            return True
+        reach = np.quantile(gaps(own), 0.9) + _CLEARLY
+        return bool(shortfall(own, best).min(axis=0).max() <= reach)
+
+    def spared(self) -> Array:
+        """Return the rows of the elite that thinning must leave."""
+        if self.anchors is not None:
+            return self._nearest(self.elite.normalised(self.anchors))
+        return np.zeros(0, dtype=int)
 
     def front(self) -> Table:
         """Return the points to show."""
         elite = self.elite
+        if not len(elite.table["X"]):
+            failed = unconfirmed(*(self.population.table[name].copy() for name in "XV"))
+            return failed | {"status": np.full(len(self.population), NON_FINITE)}
         if not elite.feasible:
             return elite.table
-        if self.placed is not None and self.stands():
-            return self._renewed(self.placed)
-        if self.directed:
-            return self._by_direction()
-        return self.sample(self.count)
+        if self.stands():
+            return take(elite.table, self.spared()) if self.directed else self._even(self.spared())
+        return self._by_direction() if self.directed else self.sample(self.count)
+
+    def stations(self, count: int | None = None) -> tuple[Array, Array]:
+        """Return evenly spaced places on the normalised front, and the elite's row for each."""
+        stations = even_stations(self.elite.normalised(self.elite.table["V"]), count or self.count)
+        return stations, self._nearest(stations)
 
     def sample(self, count: int) -> Table:
         """Return at most `count` evenly spaced points of the elite."""
-        table = self.elite.table
-        P = self.elite.normalised(table["V"])
-        return take(table, even_choice(P, count, table["status"] == CONVERGED))
+        size = len(self.elite.table["X"])
+        return self._even(self.stations(count)[1] if size > count else np.arange(size), count)
 
-    def _renewed(self, placed: Table) -> Table:
-        """Replace each placed point that is dominated by the nearest point that dominates it."""
+    def _even(self, rows: Array, count: int | None = None) -> Table:
+        """Return the rows, with others in place of repeats, in order of the first objective."""
         table = self.elite.table
-        own, best = self.elite.normalised(placed["V"]), self.elite.normalised(table["V"])
-        lead = shortfall(own, best)
-        beats = (shortfall(best, own).T <= 0) & (lead > 0)
-        beats &= (shortfall(best, own).T < -TOLERANCE) | (placed["status"] != CONVERGED)[:, None]
-        nearest: Array = np.where(beats, lead, np.inf).argmin(axis=1)
-        rows = np.where(beats.any(axis=1), len(own) + nearest, np.arange(len(own)))
-        return take(join([placed, table]), rows)
+        rows = fill(self.elite.normalised(table["V"]), rows, count or self.count)
+        return take(table, rows[np.argsort(table["V"][rows, 0], kind="stable")])
+
+    def _nearest(self, stations: Array) -> Array:
+        status = self.elite.table["status"]
+        favour = 0.5 * (status != LIVE) + 0.5 * (status == CONVERGED)
+        return nearest(stations, self.elite.normalised(self.elite.table["V"]), favour)
 
     def _by_direction(self) -> Table:
         population, elite = self.population, self.elite

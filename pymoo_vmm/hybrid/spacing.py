@@ -6,9 +6,10 @@ from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.front.archive import across
-from pymoo_vmm.front.selection import extremes, fill
+from pymoo_vmm.front.selection import fill
 
-_LLOYD_STEPS = 12
+_LLOYD_STEPS, _OVERSHOOT, _BLENDS = 20, 1.6, 5
+_HEIGHT = 0.3
 # A favoured point is chosen though it lies this share of the spacing farther from a station.
 _FAVOUR = 0.2
 
@@ -26,16 +27,16 @@ def cover_evenly(directions: Array) -> bool:
     return bool(np.quantile(holes, 0.95) <= 2 * np.median(gaps(points)) + 1e-12)
 
 
-def even_choice(P: Array, count: int, favoured: Array) -> Array:
-    """Return the rows of at most `count` evenly spaced points, in order of the first objective."""
-    rows = np.arange(len(P))
-    if len(P) > count:
-        stations = _along_curve(P, count) if P.shape[1] == 2 else _on_surface(P, count)
-        # Of the points around a station, one nearer to the ideal point is better converged.
-        miss = cdist(across(stations), across(P)) + 0.3 * P.sum(axis=1) / np.sqrt(P.shape[1])
-        miss -= _FAVOUR * np.median(gaps(stations)) * favoured
-        rows = fill(P, miss.argmin(axis=1), count)
-    return rows[np.argsort(P[rows, 0], kind="stable")]
+def even_stations(P: Array, count: int) -> Array:
+    """Return `count` evenly spaced places on the front that more than `count` points lie on."""
+    return _along_curve(P, count) if P.shape[1] == 2 else _on_surface(P, count)
+
+
+def nearest(stations: Array, P: Array, favour: Array) -> Array:
+    """Return the row of P that serves each station; `favour` is from 0 to 1 for each row."""
+    # Of the points around a station, one nearer to the ideal point is better converged.
+    miss = cdist(across(stations), across(P)) + _HEIGHT * P.sum(axis=1) / np.sqrt(P.shape[1])
+    return (miss - _FAVOUR * np.median(gaps(stations)) * favour).argmin(axis=1)
 
 
 def _along_curve(P: Array, count: int) -> Array:
@@ -50,11 +51,19 @@ def _along_curve(P: Array, count: int) -> Array:
 
 
 def _on_surface(P: Array, count: int) -> Array:
-    centres = P[fill(P, extremes(P), count)]
+    """Return the corners, and centres by Lloyd's method for the rest."""
+    corners = np.unique(np.argmax(P - 1e-3 * P.sum(axis=1, keepdims=True), axis=0))
+    corners = corners[: len(corners) * (count >= 4 * P.shape[1])]
+    centres = P[fill(P, corners, count)]
+    # Blends of neighbours fill in the surface, and weights even out their density.
+    neighbours = KDTree(P).query(P, k=list(range(1, min(len(P), _BLENDS) + 1)))[1]
+    cloud = (0.6 * P[:, None] + 0.4 * P[neighbours]).reshape(-1, P.shape[1])
     radius = 0.5 * np.median(gaps(centres))
-    weights = 1 / KDTree(P).query_ball_point(P, radius, return_length=True)
+    weights = 1 / KDTree(cloud).query_ball_point(cloud, radius, return_length=True)
     for _ in range(_LLOYD_STEPS):
-        members = (cdist(centres, P).argmin(axis=0) == np.arange(len(centres))[:, None]) * weights
-        mass = members.sum(axis=1, keepdims=True)
-        centres = np.where(mass > 0, members @ P / np.maximum(mass, 1e-300), centres)
+        cell = cdist(cloud, centres, "sqeuclidean").argmin(axis=1)
+        mass = np.bincount(cell, weights, len(centres))
+        sums = np.column_stack([np.bincount(cell, weights * x, len(centres)) for x in cloud.T])
+        moving = (mass > 0) & (np.arange(len(centres)) >= len(corners))
+        centres[moving] += _OVERSHOOT * (sums[moving] / mass[moving, None] - centres[moving])
     return centres

@@ -11,7 +11,7 @@ from pymoo_vmm.descent.settings import Settings
 # Few directions are repeated, since a smaller population cannot search.
 FEWEST = 20
 # One point takes at most this many places, so that a local front does not take over at once.
-_MOST_PLACES = 2
+_MOST_PLACES = 10
 # Under a weight of zero, a weakly optimal point would keep its place for ever.
 _LEAST_WEIGHT = 1e-4
 
@@ -37,15 +37,14 @@ class Subproblems:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def mates(self, homes: Array, count: int, local: float, rng: np.random.Generator) -> Array:
-        """Return `count` parents for each home: its neighbours with probability `local`."""
-        near = rng.permuted(self.neighbours[homes], axis=1)
-        near = near[:, np.arange(count) % near.shape[1]]
-        anywhere = rng.random((len(homes), len(self))).argsort(axis=1)
-        anywhere = anywhere[:, np.arange(count) % len(self)]
-        return np.where(rng.random((len(homes), 1)) < local, near, anywhere)
+    def settle(self, X: Array, V: Array, frame: Table) -> None:
+        """Make the first population, of points in any number."""
+        rows = np.arange(len(self)) % len(X)
+        self.table = {"X": X[rows], "V": V[rows]}
+        if len(X) > len(self):
+            self.offer(X[len(self) :], V[len(self) :], None, frame)
 
-    def standing(self, V: Array, places: Array, frame: Table) -> tuple[Array, Array]:
+    def _standing(self, V: Array, places: Array, frame: Table) -> tuple[Array, Array]:
         """Return the violation of each row of values, and its score in each of its places."""
         finite = np.isfinite(V).all(axis=1)
         P = (V[:, : self.rules.n_obj] - frame["ideal"]) / frame["extent"]
@@ -54,15 +53,16 @@ class Subproblems:
         violation = np.where(finite, self.rules.violation(V), np.inf)
         return violation[:, None], scores.reshape(places.shape)
 
-    def everywhere(self, count: int) -> Array:
-        """Return all places, for each of `count` points."""
-        return np.tile(np.arange(len(self)), (count, 1))
+    def offer(self, X: Array, V: Array, places: Array | None, frame: Table) -> None:
+        """Let each point take those of its places where it is less infeasible, or scores better.
 
-    def offer(self, X: Array, V: Array, places: Array, frame: Table) -> None:
-        """Let each point take those of its places where it is less infeasible, or scores better."""
+        Without `places`, it competes everywhere.
+        """
+        if places is None:
+            places = np.tile(np.arange(len(self)), (len(X), 1))
         own = np.arange(len(self))[:, None]
-        held_violation, held = (a[places, 0] for a in self.standing(self.table["V"], own, frame))
-        violation, score = self.standing(V, places, frame)
+        held_violation, held = (a[places, 0] for a in self._standing(self.table["V"], own, frame))
+        violation, score = self._standing(V, places, frame)
         wins = (violation < held_violation) | ((violation == held_violation) & (score < held))
         wins &= np.isfinite(violation)
         best = np.argsort(np.where(wins, score - held, np.inf), axis=1)[:, :_MOST_PLACES]

@@ -1,0 +1,107 @@
+"""Where the descents of each kind of job start, what they aim at, and what they may spend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, Table
+from pymoo_vmm.descent.status import LIVE
+from pymoo_vmm.front import aims
+from pymoo_vmm.hybrid.basins import Basins
+from pymoo_vmm.hybrid.jobs import Job
+from pymoo_vmm.hybrid.outlook import Outlook
+from pymoo_vmm.hybrid.schedule import HOP, PLACE, POLISH, SEED, SPREAD
+from pymoo_vmm.hybrid.showcase import Showcase
+from pymoo_vmm.hybrid.spacing import gaps
+
+# Descents in a batch that looks for basins, if Jacobians are exact.
+BATCH = 10
+# The steps for each point, and the rounds, that a job of each kind may take.
+_STEPS = {SEED: 50, HOP: 25, SPREAD: 20, PLACE: 12, POLISH: 30}
+_ROUNDS = {SEED: 80, HOP: 30, SPREAD: 200, PLACE: 20, POLISH: 100}
+# The share of what the run has left that a job of each kind may take.
+_SHARE = {SEED: 0.5, HOP: 0.5, SPREAD: 0.9, PLACE: 0.9, POLISH: 1.0}
+# A descent is not begun unless it can have so many steps.
+_FEWEST_STEPS = {SEED: 15, HOP: 15, SPREAD: 2, PLACE: 3, POLISH: 4}
+# A hop may drift this far along the normalised front, and a placed point this share of the spacing.
+_HOP_ZONE, _PLACE_ZONE = 0.05, 0.05
+
+
+@dataclass
+class Dispatcher:
+    """Makes jobs. Each method returns None if there is nothing to do, or no budget for it."""
+
+    showcase: Showcase
+    basins: Basins
+    rng: np.random.Generator
+
+    def explore(self, kind: str, points: Table, count: int | None, outlook: Outlook) -> Job | None:
+        """Return descents from the most promising points; by default, fewer if steps are costly."""
+        elite, m = self.showcase.elite, self.basins.rules.n_obj
+        count = count or max(int(BATCH / outlook.step_evaluations**0.25), 2)
+        points = elite.promising(points, _affordable(kind, count, outlook))
+        X, extent = points["X"], elite.frame["extent"]
+        if not len(X):
+            return None
+        # Random rates keep the descents apart, and the share takes them past weak optima.
+        rates = 0.5 + self.rng.dirichlet(np.ones(m), size=len(X))
+        rates /= rates.mean(axis=1, keepdims=True)
+        starts = {"X": X, "mix": aims.augmented(m, aims.FIRST_SHARE) / rates[:, :, None] / extent}
+        if kind == HOP:
+            starts |= self._aimed(X, elite.rivals(points["V"]), _HOP_ZONE) | starts
+        return self._job(kind, starts, len(X), outlook)
+
+    def spread(self, outlook: Outlook) -> Job | None:
+        """Return VMM's two stages, from a few points of the front."""
+        count = _affordable(SPREAD, self.showcase.count, outlook)
+        if count < 2:
+            return None
+        X = self.showcase.sample(max(count // 10, 2 * self.basins.rules.n_obj))["X"]
+        return self._job(SPREAD, {"X": X}, count, outlook)
+
+    def place(self, outlook: Outlook) -> Job | None:
+        """Return descents from the front to evenly spaced targets."""
+        elite, count = self.showcase.elite, self.showcase.count
+        if _affordable(PLACE, count, outlook) < count or len(elite.table["X"]) <= count:
+            return None
+        stations, rows = self.showcase.stations()
+        zone = _PLACE_ZONE * float(np.median(gaps(stations)))
+        starts = self._aimed(elite.table["X"][rows], elite.raw(stations), zone)
+        return self._job(PLACE, starts, count, outlook, anchors=starts["target"].copy())
+
+    def polish(self, outlook: Outlook) -> Job | None:
+        """Return monotone descents from the points on show that no descent has judged."""
+        front, elite = self.showcase.front(), self.showcase.elite
+        X = np.unique(front["X"][front["status"] == LIVE], axis=0)
+        X = self.rng.permutation(X)[: _affordable(POLISH, len(X), outlook)]
+        if not len(X):
+            return None
+        F = front["V"][:, : elite.rules.n_obj].copy()
+        starts = self._aimed(X, np.zeros((len(X), F.shape[1])), np.inf)
+        starts["mix"] = np.tile(np.diag(1 / elite.frame["extent"]), (len(X), 1, 1))
+        return self._job(POLISH, starts, len(X), outlook, anchors=F)
+
+    def _aimed(self, X: Array, targets: Array, zone: float) -> Table:
+        extent, count = self.showcase.elite.frame["extent"], len(X)
+        return self.basins.legacy(X, extent) | {
+            "X": X,
+            "mix": np.tile(aims.augmented(len(extent), aims.SHARE) / extent, (count, 1, 1)),
+            "target": targets,
+            "zone": np.full(count, zone),
+            "extent": np.tile(extent, (count, 1)),
+        }
+
+    def _job(self, kind: str, starts: Table, count: int, outlook: Outlook, **notes: Array) -> Job:
+        # However few points are wanted, a front must be explored to be covered.
+        steps = _STEPS[kind] * (max(count, 40) if kind == SPREAD else count)
+        book = {
+            "kind": kind,
+            "count": count,
+            "allowed": min(steps, _SHARE[kind] * outlook.steps_left) * outlook.step_cost,
+            "rounds": min(_ROUNDS[kind], _SHARE[kind] * outlook.rounds_left),
+        }
+        return Job(self.basins.rules, book | notes, starts, self.rng)
+
+
+def _affordable(kind: str, count: int, outlook: Outlook) -> int:
+    return int(min(count, _SHARE[kind] * outlook.steps_left / _FEWEST_STEPS[kind]))
