@@ -31,6 +31,11 @@ def read_bounds(problem: Any) -> tuple[Array, Array]:
     return lower, upper
 
 
+def on_bounds(problem: Any, X: Array) -> Array:
+    """Mark the entries of X that lie on a bound and could leave it."""
+    return np.equal(X, problem.xl) != np.equal(X, problem.xu)
+
+
 def _require_continuous(problem: Any) -> None:
     remedy = "Gradients need continuous variables; use an evolutionary algorithm such as "
     if getattr(problem, "vars", None) is not None:

@@ -89,6 +89,13 @@ def _disproof(claim: float, slopes: Array, rounding: float, allowed: float) -> f
     return None
 
 
+def misses_trend(survey: Survey, jacobian: Array, precision: float) -> Array:
+    """Mark the rows that climb by small steps, of which the Jacobian knows nothing."""
+    terms = jacobian * survey.directions[:, None]
+    rounding = 4 * precision * np.abs(survey.values) / REACH
+    return survey.staircase(terms.sum(axis=2), rounding)[0]
+
+
 def worst_variable(
     survey: Survey, gradient: Array, point: int, row: int, step: float
 ) -> tuple[int, float]:

@@ -1,8 +1,6 @@
-"""Choose where derivatives come from, verify the choice, and move on when a trace fails."""
+"""Try the sources of derivatives in order, and keep the first that passes the check."""
 
-import importlib.util
 import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,26 +8,14 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.blame import Loss
 from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.check import Verdict, verify, worst_variable
+from pymoo_vmm.derivatives.check import Verdict, misses_trend, verify, worst_variable
 from pymoo_vmm.derivatives.function_source import call_gradient
 from pymoo_vmm.derivatives.outputs import Pass
 from pymoo_vmm.derivatives.passes import ANALYTIC, DEEP_TRACE, JAX, TRACE, VALUES
-from pymoo_vmm.derivatives.survey import Survey
+from pymoo_vmm.derivatives.plan import GradientWarning, Plan
+from pymoo_vmm.derivatives.survey import REACH, Survey
 
-_NAMES = ("auto", "analytic", "autograd", "jax", "finite")
 CHANGED = Loss("its values change when it is traced")
-
-
-class GradientWarning(UserWarning):
-    """Derivatives cost more, or mean something else, than the user may expect."""
-
-
-def validate(gradient: Any) -> None:
-    """Refuse a value of the option `gradient` that names no source."""
-    if not callable(gradient) and not (isinstance(gradient, str) and gradient in _NAMES):
-        raise ValueError(f"gradient must be one of {_NAMES} or a function, not {gradient!r}.")
-    if gradient == "jax" and importlib.util.find_spec("jax") is None:
-        raise ImportError('gradient="jax" needs JAX: pip install "pymoo-vmm[jax]".')
 
 
 def same_values(known: Array, values: Array, precision: float) -> bool:
@@ -37,56 +23,6 @@ def same_values(known: Array, values: Array, precision: float) -> bool:
     size = np.abs(values).max(axis=0, initial=0.0, where=np.isfinite(values))
     tolerance = max(1e-9, 100 * precision) * size
     return bool(np.isclose(known, values[: len(known)], 0.0, tolerance, equal_nan=True).all())
-
-
-@dataclass
-class Plan:
-    """The blocks (F, G, H) that the user's function and the problem give, and those left over.
-
-    The rest is traced by the first of `tracers`, or differenced once none is left.
-    """
-
-    function: list[str] = field(default_factory=list)
-    analytic: list[str] = field(default_factory=list)
-    rest: list[str] = field(default_factory=list)
-    tracers: list[str] = field(default_factory=list)
-
-    @property
-    def mode(self) -> str:
-        """The kind of pass that gives all that the problem can give."""
-        return self.tracers[0] if self.tracers else ANALYTIC if self.analytic else VALUES
-
-    @property
-    def differenced(self) -> list[str]:
-        """The blocks that need finite differences."""
-        return [] if self.tracers else self.rest
-
-    def source(self, block: str) -> str:
-        """Name the source of one block."""
-        if block not in self.rest:
-            return "function" if block in self.function else "analytic"
-        return "finite" if not self.tracers else "jax" if self.mode == JAX else "autograd"
-
-    def drop_tracer(self, loss: Loss, gradient: Any, n_free: int) -> None:
-        """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
-        advice = (
-            "To mend it, compute with NumPy functions of x throughout (np.sin for math.sin, and no "
-            'float()), or set out["dF"].'
-        )
-        if len(self.tracers) == 1 and gradient in ("autograd", "jax"):
-            raise ValueError(
-                f'gradient="{gradient}" cannot differentiate the problem: {loss}\n{advice} '
-                'gradient="auto" falls back on finite differences.'
-            )
-        del self.tracers[0]
-        if not self.tracers:
-            warnings.warn(
-                f"Using finite differences, at {n_free} or more evaluations a Jacobian, because "
-                f'the problem could not be traced: {loss}\n{advice} Pass gradient="finite" to '
-                "accept differences without this warning.",
-                GradientWarning,
-                stacklevel=2,
-            )
 
 
 class Chooser:
@@ -126,6 +62,8 @@ class Chooser:
             loss = result.loss or self._judge(plan, result, supplied)
             if loss is None:
                 return plan
+            if result.loss is None:
+                del plan.tracers[1:]  # what misled one trace, a cache say, could slip past the next
             # The last trace got furthest, but one that raised may have met an array of objects.
             self.loss = loss if loss.place or self.loss is None else self.loss
             plan.drop_tracer(self.loss, self.gradient, int((self.survey.directions[0] != 0).sum()))
@@ -202,10 +140,19 @@ class Chooser:
             noise = np.maximum(self.noise, self.survey.noise())
             verdict = verify(self.survey, self.jacobian, self.caller.precision, noise)
         self.verdict = verdict if self.check else None
-        if (failed := (verdict.wrong.any(axis=0) | verdict.missing) & traced).any():
-            label = self.layout.label(int(failed.argmax()))
-            return Loss(f"the traced slope of {label} misses its differences")
-        return None
+        failed = (verdict.wrong.any(axis=0) | verdict.missing) & traced
+        # Text and floor() round a value, and short differences then agree with a blind trace.
+        if not failed.any() and (traced & flat).any():
+            failed = traced & flat & (np.abs(self.survey.differences(REACH)[0]) > 0).all(axis=0)
+        if not failed.any() and result.printed:
+            failed = traced & misses_trend(self.survey, self.jacobian, self.caller.precision)
+        if not failed.any():
+            return None
+        label = self.layout.label(int(failed.argmax()))
+        cause = f"the traced slope of {label} misses its differences"
+        if result.printed is None:
+            return Loss(cause)
+        return Loss(f"{cause}, and {result.printed.cause}", result.printed.place)
 
     def complaint(self, row: int) -> str:
         """Say where a gradient that was proven wrong is most wrong."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import leftovers
+from pymoo_vmm.derivatives.bounds import on_bounds
 from pymoo_vmm.derivatives.outputs import Layout, Pass
 
 
@@ -61,5 +62,8 @@ def trace(
         jacobian = np.empty((len(result.values), layout.n_rows, layout.n_var))
         for row, unit in enumerate(np.eye(layout.n_rows, dtype=joined.dtype)):
             jacobian[:, row] = pull(jnp.asarray(np.broadcast_to(unit, joined.shape)))[0]
+    # A guard such as `where(x > 0, ...)` hides a variable on its bound: ask for the slope inside.
+    hidden = on_bounds(problem, x) & ~jacobian.any(axis=1)
+    jacobian.swapaxes(0, 1)[:, hidden] = np.nan
     result.complete(jacobian, layout)
     return result

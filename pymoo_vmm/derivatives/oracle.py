@@ -9,16 +9,19 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.blame import Loss
 from pymoo_vmm.derivatives.bounds import Box
 from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.choice import CHANGED, Chooser, Plan, same_values, validate
+from pymoo_vmm.derivatives.choice import CHANGED, Chooser, same_values
 from pymoo_vmm.derivatives.executors import Workers
 from pymoo_vmm.derivatives.finite import Stencil
 from pymoo_vmm.derivatives.function_source import call_gradient
 from pymoo_vmm.derivatives.outputs import Pass
 from pymoo_vmm.derivatives.passes import VALUES
+from pymoo_vmm.derivatives.plan import Plan, validate
 from pymoo_vmm.derivatives.steps import ACCURACY, StepRule
 from pymoo_vmm.derivatives.survey import Survey
 
 _SURVEY_POINTS = 3
+# The most that choosing the steps of differences takes.
+_MEASURE_COST = 11 * _SURVEY_POINTS + 12
 # The second is for problems in which the square of the first is rounded away.
 _NUDGES = (1e-10, 1e-6)
 _CALLER_STATE = ("n_eval", "precision", "alone", "weight")
@@ -215,7 +218,7 @@ class Oracle:
         """Set the steps of differences, once, if the budget allows."""
         if self._rule is not None or not self.evaluable:
             return
-        if self.n_eval + 3 * _SURVEY_POINTS + 12 > limit:
+        if self.n_eval + _MEASURE_COST > limit:
             return
         survey = survey or Survey(X, self._box, self._caller.values, _SURVEY_POINTS)
         if survey.values is None:
@@ -288,7 +291,7 @@ class Oracle:
     def _mend(
         self, X: Array, values: Array, jacobian: Array, plan: Plan, limit: float, distance: float
     ) -> bool:
-        """Replace exact slopes that are not finite by those from just inside, if there are any."""
+        """Replace exact slopes that are not finite by those from just inside. Tell if any were."""
         with np.errstate(all="ignore"):
             if np.isfinite(jacobian.sum()):
                 return False

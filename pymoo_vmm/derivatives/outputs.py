@@ -26,6 +26,7 @@ class Pass:
 
     `given` names the blocks (F, G, H) whose derivatives the problem set itself. Rows of the
     Jacobian that nobody supplied are NaN. `weight` is a trace's memory a point, in elements.
+    `printed` is where a trace turned a value into text, through which it may have returned unseen.
     """
 
     values: Array
@@ -36,6 +37,7 @@ class Pass:
     uses_jax: bool = False
     loss: Loss | None = None
     weight: int = 0
+    printed: Loss | None = None
 
     def complete(self, jacobian: Array, layout: "Layout") -> None:
         """Take the rows that the problem did not give from `jacobian`."""
@@ -78,6 +80,7 @@ class Assembly:
             any(part.uses_jax for part in parts),
             next((part.loss for part in parts if part.loss), None),
             max(part.weight for part in parts),
+            next((part.printed for part in parts if part.printed), None),
         )
 
 

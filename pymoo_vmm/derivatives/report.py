@@ -9,7 +9,8 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.bounds import Box
 from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.choice import Chooser, GradientWarning, validate
+from pymoo_vmm.derivatives.choice import Chooser
+from pymoo_vmm.derivatives.plan import GradientWarning, validate
 from pymoo_vmm.derivatives.survey import Survey
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.outputs import DOUBLE
-from pymoo_vmm.derivatives.survey import REACH, Survey
+from pymoo_vmm.derivatives.survey import REACH, SHORT, TREND, Survey
 
 # Forward differences are used while their relative error stays below this.
 ACCURACY = 1e-5
@@ -35,6 +35,11 @@ class StepRule:
         step = REACH / 10 if precision == DOUBLE else REACH
         slopes, gaps = survey.differences(step)
         size = _typical(survey.values)
+        # A variable that is rounded on its way, as in an input file, shows no slope up close.
+        local = survey.differences(SHORT)[0]
+        rounding = 4 * (precision * size + noise) / SHORT
+        if (np.median(np.abs(slopes - local), axis=0) > TREND * _typical(slopes) + rounding).any():
+            noise = np.maximum(noise, survey.staircase(local, rounding)[1])
         slope = _typical(slopes) / np.sqrt(max(n_free, 1))
         curvature = np.maximum(_typical(2 * gaps / step) / max(n_free, 1), slope)
         # Constraints end near 0 by cancellation, while objectives may really become small.

@@ -10,6 +10,10 @@ from pymoo_vmm.derivatives.bounds import Box
 
 # The longest step along a direction. Points keep at least this far from the bounds.
 REACH = 0.01
+# Along a step this short, a smooth function is a straight line.
+SHORT = 1e-6
+# Slopes over long and short steps may differ by this share through curvature alone.
+TREND = 1e-4
 
 # Uneven, so that rounding errors along the line do not repeat.
 _LINE = np.array([0.0, -1.0, -0.71, -0.29, 0.37, 0.61, 0.97])
@@ -47,16 +51,30 @@ class Survey:
     def noise(self) -> Array:
         """Estimate the scatter of each row: what a cubic leaves over along a very short line."""
         point = int(np.isfinite(self.values).sum(axis=1).argmax())
-        noise, unresolved = self._scatter(point, 1e-6)
+        _, noise, unresolved = self._fit(point, SHORT)
         if unresolved.any():  # Rounded values need a longer line to show their steps.
-            noise = np.where(unresolved, self._scatter(point, REACH)[0], noise)
+            noise = np.where(unresolved, self._fit(point, REACH)[1], noise)
         return noise
 
-    def _scatter(self, point: int, length: float) -> tuple[Array, Array]:
+    def staircase(self, local: Array, rounding: Array) -> tuple[Array, Array]:
+        """Mark the rows that climb by many small steps, and return their scatter too.
+
+        Such a row follows a smooth curve along the longest line, with another slope than `local`.
+        A kink or a jump leaves too much over for that, or spoils only one of the points.
+        """
+        fits = [self._fit(point, REACH)[:2] for point in range(len(self.points))]
+        slope, scatter = np.stack(fits, axis=1)
+        miss = np.minimum(np.abs(slope - local) - rounding, np.abs(slope))
+        shows = miss > 20 * scatter / REACH + TREND * np.fmax.reduce(np.abs(slope))
+        marked = shows.mean(axis=0) > 0.5
+        return marked, np.max(scatter, axis=0, initial=0.0, where=shows & marked)
+
+    def _fit(self, point: int, length: float) -> tuple[Array, Array, Array]:
+        """Return the slope of a cubic along a line, its scatter, and which rows repeat a value."""
         line = self.points[point] + length * _LINE[1:, None] * self.directions[point]
         change = np.vstack([self.values[point], self.evaluate(line)]) - self.values[point]
-        basis = np.linalg.qr(np.vander(_LINE, 4))[0]
-        residual = change - basis @ (basis.T @ change)
-        noise = np.sqrt((residual**2).sum(axis=0) / (len(_LINE) - 4))
+        basis = np.vander(_LINE, 4)
+        cubic = np.linalg.pinv(basis) @ change
+        noise = np.sqrt(((change - basis @ cubic) ** 2).sum(axis=0) / (len(_LINE) - 4))
         repeats = (np.diff(np.sort(change, axis=0), axis=0) == 0).any(axis=0)
-        return np.where(np.isfinite(noise), noise, 0.0), repeats
+        return cubic[2] / length, np.where(np.isfinite(noise), noise, 0.0), repeats

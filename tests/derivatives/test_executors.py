@@ -22,6 +22,10 @@ def curved(x):
     return np.array(bowls(x**2))
 
 
+def guarded(X):
+    return {"F": bowls(np.abs(X) + 0.7 * np.arange(4)), "G": X[:, 0] - 0.6}
+
+
 class Watched(Made):
     """Notes each arrival in another process. The first call to find the file `fuse` is killed."""
 
@@ -95,6 +99,7 @@ def assert_equal(a, b):
         (get_problem("zdt1", n_var=4), "auto"),
         (Made(curved, elementwise=True), "auto"),
         (Made(curved), "finite"),
+        (Made(guarded, n_ieq_constr=1, xl=0), "auto"),
     ],
 )
 def test_results_equal_the_serial_run(executor, problem, gradient):

@@ -12,7 +12,7 @@ import pytest
 from pymoo.core.problem import Problem
 
 from pymoo_vmm.derivatives import read_bounds
-from pymoo_vmm.derivatives.choice import GradientWarning
+from pymoo_vmm.derivatives.plan import GradientWarning
 from tests.derivatives.support import central, differentiated, interior
 
 ARGUMENTS = {"n_var": 10, "n_obj": 3, "difficulty": 1, "difficulty_factors": 1}

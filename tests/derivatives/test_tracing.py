@@ -26,6 +26,7 @@ from pymoo.problems import get_problem
 from pymoo.problems.functional import FunctionalProblem
 from scipy.spatial.distance import cdist
 
+from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.derivatives.tracing import partials
 from tests.derivatives.support import Made, by_pymoo, central, differentiated, interior
 
@@ -216,7 +217,7 @@ EXACT = {
         for f in (
             *(edits_in_place, edits_x, writes_through_views, swaps, masks, accumulates),
             *(assembles_stiffness, integrates, iterates, reuses_a_constant, scatters),
-            *(fills_a_copy, adds_to_a_viewed_constant, adds_in_a_helper),
+            *(fills_a_copy, adds_to_a_viewed_constant, adds_in_a_helper, fills_a_diagonal),
         )
     },
     "asarray": lambda x: np.asarray(x, dtype=float) ** 2,
@@ -241,6 +242,13 @@ EXACT = {
     "cross": lambda x: np.cross(x[:3], x[1:] ** 2),
     "solve": lambda x: np.linalg.solve(SPD + np.diag(x), x) + np.linalg.solve(SPD, x),
     "inv, det": lambda x: np.linalg.inv(SPD + np.diag(x)) * np.linalg.det(A + np.outer(x, W)),
+    "solve, broadcast": lambda x: np.linalg.solve(SPD + np.outer(x, W), np.stack([A, SPD * x])),
+    "solve, stacked": lambda x: np.linalg.solve(np.stack([SPD, SPD + np.outer(x, W)]), x),
+    "one triangle": lambda x: np.linalg.cholesky(SPD + np.outer(x, W / 4)),
+    "other triangle": lambda x: np.linalg.eigvalsh(SPD + np.outer(x, W), "U"),
+    "own distance": lambda x: np.linalg.norm(x.reshape(2, 1, 2) - x.reshape(2, 2), axis=-1),
+    "root of a mask": lambda x: np.sqrt((x > 0.8) * x) + np.sqrt((W - 1) * x),
+    "decimals": lambda x: np.round(x, 14) * round(x[0], 14) + x.round() * x,
     "slogdet": lambda x: np.linalg.slogdet(SPD + np.diag(x))[1],
     "cholesky": lambda x: np.linalg.cholesky(SPD + np.outer(x, x)),
     "eigvalsh": lambda x: np.linalg.eigvalsh(SPD + np.outer(x, x)),
@@ -283,8 +291,8 @@ EXACT = {
 
 # These may be exact or differenced, but never wrong.
 HARD = {
-    "diagonal": fills_a_diagonal,
     "try": survives_a_refusal,
+    "out by position": lambda x: (np.take(W, [0, 1, 2, 3], 0, y := x * 1), y * x)[1],
     "float64": lambda x: np.float64(x[0]) * x,
     "meshgrid": lambda x: np.multiply(*np.meshgrid(x, x**2)),
     "stored view": writes_a_stored_array,
@@ -478,6 +486,30 @@ def test_a_remembered_answer_is_not_taken_for_a_constant():
     X = interior(problem, 3)[[0, 1, 2, 0]]
     slopes = differentiated(problem, X, check=False)[2]
     np.testing.assert_allclose(slopes.jacobian, central(problem, X), atol=1e-5)
+
+
+class WarmStarted(Made):
+    """Takes the cube root of x³ by Newton's method, from the last answer."""
+
+    root = np.ones(4)
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        while np.abs(miss := self.root**3 - x**3).max() > 1e-13:
+            self.root = self.root - miss / (3 * self.root**2)
+        out["F"] = self.root[:2] * self.root[2:]
+
+
+def test_a_warm_start_that_skips_the_work_is_differenced():
+    problem = WarmStarted(None, elementwise=True)
+    X = interior(problem, 2)[[0, 0, 1]]
+    slopes = differentiated(problem, X)[2]
+    np.testing.assert_allclose(slopes.jacobian, central(problem, X), atol=1e-4)
+
+
+def test_objects_among_the_outputs_hold_plain_numbers():
+    problem = Made(lambda x: {"F": x[:2], "beam": Beam(x)}, elementwise=True)
+    found = Oracle(problem).evaluate(interior(problem, 2))
+    assert {type(beam.width) for beam in found.extras["beam"]} == {np.ndarray}
 
 
 class Shifted(Problem):

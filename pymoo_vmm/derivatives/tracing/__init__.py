@@ -11,6 +11,7 @@ from pymoo_vmm.derivatives import leftovers
 from pymoo_vmm.derivatives.blame import blame
 from pymoo_vmm.derivatives.outputs import Layout, Pass
 from pymoo_vmm.derivatives.tracing.interface import TracedArray
+from pymoo_vmm.derivatives.tracing.jacobian import fill
 from pymoo_vmm.derivatives.tracing.rebinding import rebind
 from pymoo_vmm.derivatives.tracing.tape import Node, Tape
 from pymoo_vmm.derivatives.tracing.values import Traced, lift, node_of, plain, value_of
@@ -26,15 +27,21 @@ def trace(
     With `deep`, the problem's code also gets array constructors that accept traced values.
     """
     tape = Tape(x, lenient=deep)
+    holders = [problem]
     try:
-        return _record(tape, call, problem, layout)
+        result = _record(tape, call, problem, layout)
+        for column in result.extras.values():
+            if column.dtype.kind == "O":
+                holders.extend(column.flat)
+        return result
     finally:
         tape.close()
         # The tape outlives this name only if the problem has kept a traced value.
         kept = weakref.ref(tape)
         del tape
         if kept() is not None:
-            leftovers.clear(problem, _finished)
+            for holder in holders:
+                leftovers.clear(holder, _finished)
 
 
 def _finished(item: Any) -> Any:
@@ -48,14 +55,15 @@ def _record(tape: Tape, call: Callable[[Any, Any], Any], problem: Any, layout: L
     out = call(rebind(tape, problem) if tape.lenient else problem, start)
     result = layout.read(plain(out), x.shape[:-1], slopes=True)
     try:
-        _differentiate(tape, out, x, layout, result)
+        _differentiate(tape, out, problem, layout, result)
     except Exception as error:
         tape.loss = tape.loss or blame(f"a derivative rule failed ({error})", error)
-    result.loss = tape.loss
+    result.loss, result.printed = tape.loss, tape.printed
     return result
 
 
-def _differentiate(tape: Tape, out: dict[str, Any], x: Array, layout: Layout, result: Pass) -> None:
+def _differentiate(tape: Tape, out: Any, problem: Any, layout: Layout, result: Pass) -> None:
+    x = tape.point
     wanted = [name for name in layout.rows if name not in result.given]
     seeds = []
     for name in wanted:
@@ -71,6 +79,6 @@ def _differentiate(tape: Tape, out: dict[str, Any], x: Array, layout: Layout, re
     if not tape.live:
         return
     jacobian = np.zeros((len(result.values), layout.n_rows, layout.n_var))
-    tape.sweep(seeds, jacobian.swapaxes(0, 1) if x.ndim == 2 else jacobian[0])
+    fill(jacobian.swapaxes(0, 1) if x.ndim == 2 else jacobian[0], tape, seeds, problem)
     result.weight = tape.weight(layout.n_rows) // len(jacobian)
     result.complete(jacobian, layout)

@@ -88,12 +88,42 @@ def einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = False) -
     return wrap(tape, result, Node(tape, result.shape, pull) if parents else None)
 
 
+def solve(tape: Tape, a: Any, b: Any) -> Any:
+    """np.linalg.solve."""
+    a, b = lift(tape, a), lift(tape, b)
+    left, right, A = node_of(a), node_of(b), _kept(tape, a)
+    result = np.linalg.solve(A, value_of(b))
+    if type(result) is not np.ndarray or result.dtype.kind != "f":
+        raise UntraceableError
+    is_vector = b.ndim == 1
+    X = tape.keep(result[..., None] if is_vector else result)
+
+    def pull(node: Node) -> None:
+        part = np.linalg.solve(A.mT, node.adjoint[..., None] if is_vector else node.adjoint)
+        if left is not None:
+            left.add(node.first, -part @ X.mT)
+        if right is not None:
+            right.add(node.first, part[..., 0] if is_vector else part)
+
+    return wrap(tape, result, Node(tape, result.shape, pull) if left or right else None)
+
+
+def _mirrored(a: Any) -> Any:
+    """The symmetric matrix that LAPACK sees: it reads the lower triangle only."""
+    return np.tril(a) + np.tril(a, -1).mT
+
+
 def eigenvalues(tape: Tape, a: Any, UPLO: Any = "L") -> Any:
-    """np.linalg.eigvalsh, which reads one triangle of the matrix."""
+    """np.linalg.eigvalsh."""
     vectors = np.linalg.eigh(value_of(a), UPLO)[1]
-    half = np.tril(a, -1) if UPLO == "L" else np.triu(a, 1)
-    symmetric = half + half.mT + a * np.eye(a.shape[-1])
-    return (vectors * (symmetric @ vectors)).sum(axis=-2)
+    return (vectors * (_mirrored(a if UPLO in "Ll" else a.mT) @ vectors)).sum(axis=-2)
+
+
+def cholesky(tape: Tape, a: Any) -> Any:
+    """np.linalg.cholesky."""
+    from autograd.numpy import linalg
+
+    return by_autograd(tape, linalg.cholesky, _mirrored(a))
 
 
 def by_autograd(tape: Tape, primitive: Any, *args: Any, **kwargs: Any) -> Any:

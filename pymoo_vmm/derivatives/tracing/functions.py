@@ -28,12 +28,14 @@ _MOVES = """
     triu broadcast_to resize concatenate stack vstack hstack dstack block split
     array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
 """
-_CONSTANTS = "round around fix zeros_like ones_like empty_like imag"
-_BY_AUTOGRAD = "tensordot inner linalg.solve linalg.inv linalg.det linalg.cholesky"
+_CONSTANTS = "fix zeros_like ones_like empty_like imag"
+_BY_AUTOGRAD = "tensordot inner linalg.inv linalg.det"
 
 
 def _moving(function: Any) -> Rule:
     def rule(tape: Tape, data: Any, *args: Any, **kwargs: Any) -> Any:
+        if leaves(args):
+            raise UntraceableError  # `out`, given by position
         args, kwargs = plain(args), plain(kwargs)
         dtype = kwargs.pop("dtype", None)
         if "out" in kwargs or {"A", "K"} & {a for a in (*args, *kwargs.values()) if type(a) is str}:
@@ -56,11 +58,17 @@ def _column_stack(tape: Tape, tup: Any) -> Any:
 
 def _constant(function: Any) -> Rule:
     def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-        if "out" in kwargs:
+        if "out" in kwargs or leaves(args[1:]):
             raise UntraceableError
         return fillable(tape, function(*plain(args), **plain(kwargs)))
 
     return rule
+
+
+def _round(tape: Tape, a: Any, decimals: int = 0) -> Any:
+    # Dropping decimals tidies a number; a slope of 0 would be true, and of no use.
+    a = lift(tape, a)
+    return wrap(tape, np.round(value_of(a), decimals), node_of(a) if decimals > 0 else None)
 
 
 def _from_autograd(name: str) -> Rule:
@@ -178,6 +186,10 @@ def _copy_to(tape: Tape, dst: Any, src: Any, casting: Any = None, where: Any = T
     write(dst, ..., src if where is True else _where(tape, where, src, dst))
 
 
+def _fill_diagonal(tape: Tape, a: Any, val: Any) -> None:
+    write(a, np.diag_indices(min(a.shape), a.ndim), val)
+
+
 def _full_like(tape: Tape, a: Any, fill_value: Any, *args: Any, **kwargs: Any) -> Any:
     result = fillable(tape, np.empty_like(plain(a), *args, **kwargs))
     result[...] = fill_value
@@ -197,6 +209,7 @@ RULES: dict[Any, Rule] = {
     **{attrgetter(name)(np): _from_autograd(name) for name in _BY_AUTOGRAD.split()},
     **dict.fromkeys([np.max, np.amax], _on_array(reductions.extreme(np.max))),
     **dict.fromkeys([np.min, np.amin], _on_array(reductions.extreme(np.min))),
+    **dict.fromkeys([np.round, np.around], _round),
     np.sum: _on_array(reductions.total),
     np.mean: _on_array(reductions.mean),
     np.prod: _on_array(reductions.product),
@@ -207,6 +220,8 @@ RULES: dict[Any, Rule] = {
     np.cumprod: _on_array(reductions.running_product),
     np.linalg.norm: _on_array(reductions.norm),
     np.linalg.eigvalsh: _on_array(algebra.eigenvalues),
+    np.linalg.solve: algebra.solve,
+    np.linalg.cholesky: _on_array(algebra.cholesky),
     np.linalg.slogdet: _on_array(reductions.log_determinant),
     np.dot: algebra.dot,
     np.einsum: algebra.einsum,
@@ -227,6 +242,7 @@ RULES: dict[Any, Rule] = {
     np.interp: _interp,
     np.convolve: _convolve,
     np.copyto: _copy_to,
+    np.fill_diagonal: _fill_diagonal,
     np.full_like: _full_like,
 }
 

@@ -7,11 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from pymoo_vmm.derivatives.blame import blame
 from pymoo_vmm.derivatives.tracing import algebra
 from pymoo_vmm.derivatives.tracing.dispatch import attempt, call_function, call_ufunc
 from pymoo_vmm.derivatives.tracing.functions import cast
 from pymoo_vmm.derivatives.tracing.rebinding import rebind
-from pymoo_vmm.derivatives.tracing.values import Traced, entrywise, node_of, plain, read, write
+from pymoo_vmm.derivatives.tracing.values import (
+    Traced,
+    entrywise,
+    node_of,
+    note_tie,
+    plain,
+    read,
+    wrap,
+    write,
+)
 
 _FACTS = {"shape", "ndim", "size", "dtype", "itemsize", "nbytes", "flags", "strides"}
 # Methods that take the same arguments as the NumPy function of their name.
@@ -55,6 +65,13 @@ class _Common(Traced):
 
     def __float__(self) -> float:
         return float(self._escape("a traced value was turned into a Python float"))
+
+    def __int__(self) -> int:
+        return int(self._value)
+
+    def __bool__(self) -> bool:
+        note_tie(self)
+        return bool(self._value)
 
     def __complex__(self) -> complex:
         return complex(float(self))
@@ -107,7 +124,8 @@ class TracedScalar(_Common):
         return hash(self._escape("a traced value was used as a key"))
 
     def __round__(self, digits: int | None = None) -> Any:
-        return round(self._value, digits)
+        rounded = round(self._value, digits)
+        return wrap(self._tape, rounded, node_of(self)) if (digits or 0) > 0 else rounded
 
     def __floor__(self) -> int:
         return math.floor(self._value)
@@ -186,9 +204,21 @@ def _add_arithmetic(name: str, ufunc: np.ufunc) -> None:
         setattr(TracedArray, f"__i{name}__", in_place)
 
 
-def _add_plain(name: str) -> None:
+def _add_comparison(name: str) -> None:
+    def method(self: Any, other: Any) -> Any:
+        result = getattr(self._value, f"__{name}__")(plain(other))
+        if result is not NotImplemented:
+            note_tie(self, other if isinstance(other, Traced) else plain(other))
+        return result
+
+    setattr(_Common, f"__{name}__", method)
+
+
+def _add_text(name: str) -> None:
     def method(self: Any, *args: Any) -> Any:
-        return getattr(self._value, f"__{name}__")(*plain(args))
+        if node_of(self) and not self._tape.printed:
+            self._tape.printed = blame("a traced value was turned into text")
+        return getattr(self._value, f"__{name}__")(*args)
 
     setattr(_Common, f"__{name}__", method)
 
@@ -211,8 +241,10 @@ for _name, _ufunc in {
     "abs": np.absolute,
 }.items():
     _add_arithmetic(_name, _ufunc)
-for _name in ("lt", "le", "gt", "ge", "eq", "ne", "bool", "int", "repr", "str", "format"):
-    _add_plain(_name)
+for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
+    _add_comparison(_name)
+for _name in ("repr", "str", "format"):
+    _add_text(_name)
 for _name in _FACTS:
     setattr(_Common, _name, property(operator.attrgetter(f"_value.{_name}")))
 for _name in _METHODS.split():

@@ -15,6 +15,10 @@ Partial = Callable[..., Any]
 _ROOT_PI = np.sqrt(np.pi)
 
 STEPS = {"floor", "ceil", "rint", "trunc", "sign", "floor_divide", "heaviside", "spacing"}
+# These switch where their first argument is 0, and those where their two arguments are equal.
+SWITCH_AT_ZERO = {np.absolute, np.fabs, np.sign, np.heaviside}
+SWITCH_AT_TIE = {np.maximum, np.minimum, np.fmax, np.fmin, np.equal, np.not_equal}
+SWITCH_AT_TIE |= {np.less, np.less_equal, np.greater, np.greater_equal}
 
 
 def _power_base(z: Any, x: Any, y: Any) -> Any:

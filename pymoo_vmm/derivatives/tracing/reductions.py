@@ -7,7 +7,14 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.tracing.tape import Node, Tape, spread
-from pymoo_vmm.derivatives.tracing.values import UntraceableError, lift, node_of, value_of, wrap
+from pymoo_vmm.derivatives.tracing.values import (
+    UntraceableError,
+    lift,
+    node_of,
+    note_tie,
+    value_of,
+    wrap,
+)
 
 
 def _axes(array: Any, axis: Any) -> tuple[int, ...]:
@@ -73,6 +80,8 @@ def extreme(function: Any) -> Any:
         x = value_of(a)
         chosen = x == function(x, axis, keepdims=True)
         share = 1.0 / chosen.sum(axis, keepdims=True)
+        if (share < 1).any():
+            note_tie(a, np.where(chosen & (share < 1), x, np.nan))
         return _reduced(tape, a, axis, function(x, axis, keepdims=keepdims), chosen, share)
 
     return rule

@@ -14,9 +14,9 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.blame import Loss, blame
 
 Pull = Callable[["Node"], None]
+# A node, the first row that it contributes to, and its adjoint from that row on.
+Seed = tuple["Node", int, Array]
 
-# Stands for a zero that is an accident of the point, so that 0 * inf is not taken for 0.
-_ALIVE = 1e-300
 # What the Python objects of a node weigh, in array elements.
 _NODE_WEIGHT = 100
 _BOOL = np.dtype(bool)
@@ -80,9 +80,13 @@ class Tape:
         # Arrays that existed before the call, by id. Other code may read them untraced.
         self.borrowed: dict[int, Any] = {}
         self.copies: dict[int, Any] = {}
+        # Where two values were equal when the code chose between them, and when it wrote text.
+        self.ties: list[tuple[Node, Array]] = []
+        self.printed: Loss | None = None
         self.stored = 0
         self.n_rows = 0
-        self.careful = False
+        # What a product with a zero partial becomes in a careful sweep.
+        self.zero: float | None = None
 
     def lose(self, cause: str) -> None:
         """Note where the derivative was lost. The call goes on with plain numbers."""
@@ -111,7 +115,7 @@ class Tape:
             for parent, partial in links:
                 if partial is None:
                     parent.add(node.first, node.adjoint)
-                elif type(partial) is float and not self.careful:
+                elif type(partial) is float and self.zero is None:
                     parent.add(node.first, node.adjoint * partial, True)
                 else:
                     parent.add(node.first, self._times(node.adjoint, partial), True)
@@ -122,31 +126,22 @@ class Tape:
         if getattr(partial, "dtype", None) is _BOOL:
             return np.where(partial, adjoint, 0.0)
         product = adjoint * partial
-        if self.careful:
-            product = np.where(adjoint == 0, 0.0, np.where(product == 0, _ALIVE, product))
-        return product
+        if self.zero is None:
+            return product
+        vanishes = product == 0 if self.zero else partial == 0
+        return np.where(adjoint == 0, 0.0, np.where(vanishes, self.zero, product))
 
-    def sweep(self, seeds: Sequence[tuple[Node, int]], jacobian: Array) -> None:
-        """Fill `jacobian`, shaped (rows, *input), given each output and its first row.
+    def sweep(self, seeds: Sequence[Seed], jacobian: Array, zero: float | None = None) -> None:
+        """Add to `jacobian`, shaped (rows, *input), what the seeds owe to the input.
 
-        Entries that are not finite get a second sweep, which keeps the NaN of a branch that was
-        not taken, or of another objective, from spreading.
+        With `zero`, the sweep is careful: it keeps the NaN of a branch that was not taken, or of
+        another objective, from spreading.
         """
-        self.n_rows = len(jacobian)
-        self._sweep(seeds, jacobian)
-        if not math.isfinite(jacobian.sum()):
-            self.careful = True
-            jacobian[...] = 0.0
-            self._sweep(seeds, jacobian)
-            jacobian[np.abs(jacobian) < 1e100 * _ALIVE] = 0.0
-
-    def _sweep(self, seeds: Sequence[tuple[Node, int]], jacobian: Array) -> None:
+        self.n_rows, self.zero = len(jacobian), zero
         root = self.nodes[0]
         root.adjoint, root.first, root.owned = jacobian, 0, True
-        for node, first in seeds:
-            width = node.shape[-1]
-            unit = np.eye(width).reshape(width, *[1] * (len(node.shape) - 1), width)
-            node.add(first, spread(unit, (width, *node.shape)))
+        for node, first, adjoint in seeds:
+            node.add(first, adjoint)
         for node in reversed(self.nodes):
             if node.adjoint is not None and node.pull is not None:
                 node.pull(node)
@@ -158,6 +153,7 @@ class Tape:
         for node in self.nodes:
             node.pull = node.adjoint = None
         self.nodes.clear()
+        self.ties.clear()
         self.borrowed.clear()
         self.copies.clear()
 

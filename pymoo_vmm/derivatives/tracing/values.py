@@ -1,12 +1,13 @@
 """Traced values: a plain NumPy value with its node, and the basic operations on the two."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymoo_vmm.derivatives.tracing import moves
-from pymoo_vmm.derivatives.tracing.partials import STEPS, partial_of
+from pymoo_vmm.derivatives.tracing.partials import STEPS, SWITCH_AT_TIE, SWITCH_AT_ZERO, partial_of
 from pymoo_vmm.derivatives.tracing.tape import Node, Tape
 
 
@@ -96,8 +97,24 @@ def lift(tape: Tape, item: Any) -> Any:
     return item
 
 
+def note_tie(a: Any, b: Any = 0.0) -> None:
+    """Remember the entries at which the code tells two equal values apart."""
+    equal = value_of(a) == value_of(b)
+    if type(equal) in (np.ndarray, np.bool_) and equal.any():
+        sides = [(node, sign) for item, sign in ((a, 1), (b, -1)) if (node := node_of(item))]
+        # The sides of one tie cancel if they move together; different ties must not.
+        weight = math.sqrt(2 + len(sides[0][0].tape.ties)) if sides else 0.0
+        for node, sign in sides:
+            node.tape.ties.append((node, sign * weight * np.asarray(equal)))
+            node.tape.stored += equal.size
+
+
 def entrywise(tape: Tape, ufunc: np.ufunc, inputs: Any, compute: Any = None) -> Any:
     """Apply a ufunc. `compute` is its Python operator, which is faster on scalars."""
+    if ufunc in SWITCH_AT_TIE:
+        note_tie(*(lift(tape, item) for item in inputs))
+    elif ufunc in SWITCH_AT_ZERO:
+        note_tie(inputs[0])
     values, parents = [], []
     for position, item in enumerate(inputs):
         if type(item) in (list, tuple, np.ndarray):

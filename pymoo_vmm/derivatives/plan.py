@@ -1,0 +1,73 @@
+"""Which source serves F, G and H, and what happens when a trace gives out."""
+
+import importlib.util
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymoo_vmm.derivatives.blame import Loss
+from pymoo_vmm.derivatives.passes import ANALYTIC, JAX, VALUES
+
+_NAMES = ("auto", "analytic", "autograd", "jax", "finite")
+
+
+class GradientWarning(UserWarning):
+    """Derivatives cost more, or mean something else, than the user may expect."""
+
+
+def validate(gradient: Any) -> None:
+    """Refuse a value of the option `gradient` that names no source."""
+    if not callable(gradient) and not (isinstance(gradient, str) and gradient in _NAMES):
+        raise ValueError(f"gradient must be one of {_NAMES} or a function, not {gradient!r}.")
+    if gradient == "jax" and importlib.util.find_spec("jax") is None:
+        raise ImportError('gradient="jax" needs JAX: pip install "pymoo-vmm[jax]".')
+
+
+@dataclass
+class Plan:
+    """The blocks (F, G, H) that the user's function and the problem give, and those left over.
+
+    The rest is traced by the first of `tracers`, or differenced once none is left.
+    """
+
+    function: list[str] = field(default_factory=list)
+    analytic: list[str] = field(default_factory=list)
+    rest: list[str] = field(default_factory=list)
+    tracers: list[str] = field(default_factory=list)
+
+    @property
+    def mode(self) -> str:
+        """The kind of pass that gives all that the problem can give."""
+        return self.tracers[0] if self.tracers else ANALYTIC if self.analytic else VALUES
+
+    @property
+    def differenced(self) -> list[str]:
+        """The blocks that need finite differences."""
+        return [] if self.tracers else self.rest
+
+    def source(self, block: str) -> str:
+        """Name the source of one block."""
+        if block not in self.rest:
+            return "function" if block in self.function else "analytic"
+        return "finite" if not self.tracers else "jax" if self.mode == JAX else "autograd"
+
+    def drop_tracer(self, loss: Loss, gradient: Any, n_free: int) -> None:
+        """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
+        advice = (
+            "To mend it, compute with NumPy functions of x throughout (np.sin for math.sin, and no "
+            'float()), or set out["dF"].'
+        )
+        if len(self.tracers) == 1 and gradient in ("autograd", "jax"):
+            raise ValueError(
+                f'gradient="{gradient}" cannot differentiate the problem: {loss}\n{advice} '
+                'gradient="auto" falls back on finite differences.'
+            )
+        del self.tracers[0]
+        if not self.tracers:
+            warnings.warn(
+                f"Using finite differences, at {n_free} or more evaluations a Jacobian, because "
+                f'the problem could not be traced: {loss}\n{advice} Pass gradient="finite" to '
+                "accept differences without this warning.",
+                GradientWarning,
+                stacklevel=2,
+            )
