@@ -38,7 +38,7 @@ TABLE_2 = {
 NOTES = """\
 Each pair is the paper's mean for one start, then ours. feval counts trial points.
 The paper solved QNM's subproblems with CVXPY; we solve them through their dual, to rounding.
-So our QNM times differ, and we do not reproduce its long QNM runs on Deb, PNR and WIT1-5.
+So our QNM times differ, and we do not reproduce its long QNM runs on Deb, JOS1h, PNR and WIT1-5.
 Its times are also from another machine, and from one start at a time."""
 
 

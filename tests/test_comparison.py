@@ -289,6 +289,16 @@ def test_more_objectives_render(n_obj):
     assert any(ax.name == "3d" for ax in figure.axes) == (n_obj == 3)
 
 
+@pytest.mark.parametrize("count", [3, 4])
+def test_the_labels_of_3d_panels_lie_inside_the_figure(count):
+    algorithms = dict.fromkeys("ABCD"[:count], Scripted(12.5 + np.eye(3)))
+    figure = quiet(Identity(3), algorithms).plot()
+    figure.canvas.draw()
+    labels = [ax.zaxis.label for ax in figure.axes if ax.name == "3d"]
+    inside = [figure.bbox.count_contains(label.get_window_extent().corners()) for label in labels]
+    assert inside == [4] * count
+
+
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [

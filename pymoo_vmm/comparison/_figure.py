@@ -29,7 +29,7 @@ def draw(
     """Return the figure. Algorithms keep their colour and marker in every panel."""
     names = list(dict.fromkeys(run.name for run in runs))
     n_obj = front.shape[1]
-    n_rows = ceil(len(names) / (4 if n_obj <= 3 else 2))
+    n_rows = ceil(len(names) / (4 if n_obj < 3 else 3 if n_obj == 3 else 2))
     n_columns = ceil(len(names) / n_rows)
     figure = new_figure(11, 3.2 * n_rows + 3.6)
     figure.suptitle(title)

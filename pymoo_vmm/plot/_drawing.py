@@ -130,8 +130,8 @@ def _draw_parallel(axes: Any, layers: list[Layer], extent: Array | None) -> None
         axes.plot(*line, color=layer.colour, marker=layer.marker, ms=3, linewidth=0.5, alpha=0.7)
     least, greatest = zip(*map(_range_labels, low, high), strict=True)
     crowded = len(ticks) * max(map(len, least + greatest)) > _LABEL_ROOM
-    gap, turn = ("  ", 90) if crowded else ("\n", 0)
-    names = [f"{text}{gap}$f_{{{i + 1}}}$" for i, text in enumerate(least)]
+    layout, turn = ("{1}   {0}", 90) if crowded else ("{0}\n{1}", 0)
+    names = [layout.format(text, f"$f_{{{i + 1}}}$") for i, text in enumerate(least)]
     axes.set_xticks(ticks, names, rotation=turn)
     axes.secondary_xaxis("top").set_xticks(ticks, greatest, rotation=turn)
     axes.grid(axis="x", color="0.3")
