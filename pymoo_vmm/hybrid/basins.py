@@ -8,6 +8,7 @@ from pymoo_vmm.descent.curvature import PREFIX
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.status import CONVERGED
 from pymoo_vmm.front.selection import farthest
+from pymoo_vmm.hybrid.elite import Elite
 
 # So many of the latest are kept, and as many older ones that differ most from them.
 _KEPT = 15
@@ -22,7 +23,7 @@ class Basins:
 
     def add(self, ends: Table) -> None:
         """Take in the `outcome` of a `Descent` that bequeaths its curvature."""
-        names = ["X", "weights", "gain", *(name for name in ends if name.startswith(PREFIX))]
+        names = ["X", "V", "weights", "gain", *(name for name in ends if name.startswith(PREFIX))]
         table = take({name: ends[name] for name in names}, ends["status"] == CONVERGED)
         if len(self.table["X"]):
             table = join([table, self.table])
@@ -30,13 +31,14 @@ class Basins:
         latest = np.arange(min(len(U), _KEPT))
         self.table = take(table, np.append(latest, farthest(U, _KEPT, U[latest])))
 
-    def legacy(self, X: Array, extent: Array) -> Table:
+    def legacy(self, X: Array, elite: Elite) -> Table:
         """Return the curvature of the nearest bottom, for starts in normalised objectives."""
-        if not len(self.table["X"]):
+        table, width, extent = self.table, self.rules.width, elite.frame["extent"]
+        if not len(table["X"]):
             return {}
-        width = self.rules.width
-        heirs = take(self.table, cdist(X / width, self.table["X"] / width).argmin(axis=1))
+        # Those on the front are the likeliest to share a basin with X.
+        distance = cdist(X / width, table["X"] / width) + np.maximum(elite.lag(table["V"]), 0.0)
+        heirs = take(table, distance.argmin(axis=1))
         # The curvature is that of a weighted sum, whose weights had another size.
-        heirs["gain"] = heirs["gain"] * dot(heirs.pop("weights")[:, : len(extent)], extent)
-        del heirs["X"]
-        return heirs
+        gain = heirs["gain"] * dot(heirs["weights"][:, : len(extent)], extent)
+        return {name: heirs[name] for name in heirs if name.startswith(PREFIX)} | {"gain": gain}

@@ -7,12 +7,13 @@ import numpy as np
 from pymoo_vmm.arrays import Array, Table
 from pymoo_vmm.descent.status import LIVE
 from pymoo_vmm.front import aims
+from pymoo_vmm.front.selection import farthest
 from pymoo_vmm.hybrid.basins import Basins
 from pymoo_vmm.hybrid.jobs import Job
 from pymoo_vmm.hybrid.outlook import Outlook
 from pymoo_vmm.hybrid.schedule import HOP, PLACE, POLISH, SEED, SPREAD
 from pymoo_vmm.hybrid.showcase import Showcase
-from pymoo_vmm.hybrid.spacing import gaps
+from pymoo_vmm.hybrid.spacing import blended, even_stations, gaps
 
 # Descents in a batch that looks for basins, if Jacobians are exact.
 BATCH = 10
@@ -23,6 +24,8 @@ _ROUNDS = {SEED: 80, HOP: 30, SPREAD: 200, PLACE: 20, POLISH: 100}
 _SHARE = {SEED: 0.5, HOP: 0.5, SPREAD: 0.9, PLACE: 0.9, POLISH: 1.0}
 # A descent is not begun unless it can have so many steps.
 _FEWEST_STEPS = {SEED: 15, HOP: 15, SPREAD: 2, PLACE: 3, POLISH: 4}
+# The steps that placing a point usually takes.
+_PLACING = 6
 # A hop may drift this far along the normalised front, and a placed point this share of the spacing.
 _HOP_ZONE, _PLACE_ZONE = 0.05, 0.05
 
@@ -51,12 +54,18 @@ class Dispatcher:
             starts |= self._aimed(X, elite.rivals(points["V"]), _HOP_ZONE) | starts
         return self._job(kind, starts, len(X), outlook)
 
-    def spread(self, outlook: Outlook) -> Job | None:
-        """Return VMM's two stages, from a few points of the front."""
-        count = _affordable(SPREAD, self.showcase.count, outlook)
+    def spread(self, others: Table, outlook: Outlook) -> Job | None:
+        """Return VMM's two stages, from a few points of the front, or if it has too few, others."""
+        showcase, m = self.showcase, self.basins.rules.n_obj
+        if m > 2:
+            # A surface is only explored here, and placed later.
+            outlook = outlook.less(min(_PLACING * showcase.count, outlook.steps_left / 2))
+        count = _affordable(SPREAD, showcase.count, outlook)
         if count < 2:
             return None
-        X = self.showcase.sample(max(count // 10, 2 * self.basins.rules.n_obj))["X"]
+        size = max(count // 10, 2 * m)
+        X, width = showcase.sample(size)["X"], self.basins.rules.width
+        X = np.vstack([X, others["X"][farthest(others["X"] / width, size - len(X), X / width)]])
         return self._job(SPREAD, {"X": X}, count, outlook)
 
     def place(self, outlook: Outlook) -> Job | None:
@@ -64,26 +73,30 @@ class Dispatcher:
         elite, count = self.showcase.elite, self.showcase.count
         if _affordable(PLACE, count, outlook) < count or len(elite.table["X"]) <= count:
             return None
-        stations, rows = self.showcase.stations()
-        zone = _PLACE_ZONE * float(np.median(gaps(stations)))
-        starts = self._aimed(elite.table["X"][rows], elite.raw(stations), zone)
+        P = elite.normalised(elite.table["V"])
+        stations = even_stations(P, count, fine=True)
+        X = blended(stations, P, elite.table["X"])
+        X = np.clip(X, elite.rules.lower, elite.rules.upper)
+        starts = self._aimed(X, elite.raw(stations), _PLACE_ZONE * float(np.median(gaps(stations))))
         return self._job(PLACE, starts, count, outlook, anchors=starts["target"].copy())
 
     def polish(self, outlook: Outlook) -> Job | None:
-        """Return monotone descents from the points on show that no descent has judged."""
-        front, elite = self.showcase.front(), self.showcase.elite
+        """Fix the points on show, and return monotone descents from those not yet judged."""
+        front, elite = self.showcase.front(fine=True), self.showcase.elite
+        F = front["V"][:, : elite.rules.n_obj].copy()
+        if elite.feasible:
+            self.showcase.anchor(F)
         X = np.unique(front["X"][front["status"] == LIVE], axis=0)
         X = self.rng.permutation(X)[: _affordable(POLISH, len(X), outlook)]
         if not len(X):
             return None
-        F = front["V"][:, : elite.rules.n_obj].copy()
         starts = self._aimed(X, np.zeros((len(X), F.shape[1])), np.inf)
         starts["mix"] = np.tile(np.diag(1 / elite.frame["extent"]), (len(X), 1, 1))
         return self._job(POLISH, starts, len(X), outlook, anchors=F)
 
     def _aimed(self, X: Array, targets: Array, zone: float) -> Table:
         extent, count = self.showcase.elite.frame["extent"], len(X)
-        return self.basins.legacy(X, extent) | {
+        return self.basins.legacy(X, self.showcase.elite) | {
             "X": X,
             "mix": np.tile(aims.augmented(len(extent), aims.SHARE) / extent, (count, 1, 1)),
             "target": targets,

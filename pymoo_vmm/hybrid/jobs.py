@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, Table
+from pymoo_vmm.arrays import Table, take
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent
-from pymoo_vmm.descent.status import CONVERGED
+from pymoo_vmm.descent.status import LIVE
 from pymoo_vmm.front.spreading import Spreading
 from pymoo_vmm.hybrid.elite import Elite
 from pymoo_vmm.hybrid.schedule import HOP, POLISH, SEED, SPREAD
@@ -17,6 +17,8 @@ from pymoo_vmm.hybrid.schedule import HOP, POLISH, SEED, SPREAD
 _SLOW = 0.1
 # Rounds for the last fifth of a batch: a round takes as long for one straggler as for all.
 _GRACE = 5
+# A descent that is cut short after fewer trials has not failed.
+_FAIR_CHANCE = 15
 
 
 class Job:
@@ -53,7 +55,9 @@ class Job:
         """Return whether the descents have ended, or cannot pay for another round."""
         book, search = self.book, self.search
         broke = book["cost"] + search.n_live * step_cost > book["allowed"]
-        return bool(search.done or broke or book["rounds"] <= 0)
+        # Exploring is what a surface needs of `Spreading`: it is placed when the run ends.
+        explored = self.kind == SPREAD and search.rules.n_obj > 2 and not search.exploring
+        return bool(search.done or explored or broke or book["rounds"] <= 0)
 
     def end_round(self, gain: float, cost: float, elite: Elite) -> None:
         """Book a round that the search has made, and cut losses."""
@@ -74,15 +78,14 @@ class Job:
         book["given_up"][live["start"][slow]] = True
         self.search.stop(live["start"][slow])
 
-    def close(self) -> tuple[Table, Array]:
-        """Stop, and return the ends, and whether each that was not given up has converged."""
+    def close(self) -> tuple[Table, Table]:
+        """Stop, and return all ends, and those that show how well descents do."""
         if self.explores and not self.search.done:
             self.search.stop(np.arange(self.book["count"]))
         report = self.search.report()
-        converged = report["status"] == CONVERGED
-        if self.kind == HOP:
-            converged = converged[~self.book["given_up"]]
-        return {name: report[name] for name in REPORT}, converged
+        ends = {name: report[name] for name in REPORT}
+        fair = (ends["status"] != LIVE) | (ends["n_trials"] >= _FAIR_CHANCE)
+        return ends, take(ends, fair & ~self.book["given_up"] if self.kind == HOP else fair)
 
     def state(self) -> dict[str, Any]:
         """Return the state as plain arrays and numbers."""

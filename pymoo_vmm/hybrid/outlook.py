@@ -1,6 +1,6 @@
 """What a run has left to spend, read from its termination."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymoo.termination.max_eval import MaximumFunctionCallTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
 from pymoo.termination.robust import RobustTermination
 
+from pymoo_vmm.arrays import Array
 from pymoo_vmm.termination import ThetaTermination
 
 # Their progress is no share of the cost: it jumps about, or their limit is read directly.
@@ -48,7 +49,11 @@ class Outlook:
         """How many points with their Jacobians the rest of the run can pay for."""
         return min(self.cost_left / self.step_cost, self.evaluations_left / self.step_evaluations)
 
-    def cost_of(self, accepted: np.ndarray) -> float:
+    def less(self, steps: float) -> "Outlook":
+        """Return the outlook once so many steps are set aside."""
+        return replace(self, cost_left=(self.steps_left - steps) * self.step_cost)
+
+    def cost_of(self, accepted: Array) -> float:
         """Return the cost of trial points. Those that are refused need no difference probes."""
         saved = (self.step_evaluations - 1) * np.count_nonzero(~accepted)
         return float(self.step_cost * len(accepted) - saved)

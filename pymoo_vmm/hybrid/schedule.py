@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Table
+from pymoo_vmm.descent.status import CONVERGED
 from pymoo_vmm.hybrid.outlook import Outlook
 
 # Descents from the first population, from offspring, across the front, to evenly spaced targets,
@@ -17,8 +18,10 @@ _LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.03, 0.2, 1.0
 _NEWS, _PATIENCE, _MOST_GENERATIONS = 2e-3, 60, 1000
 # Generations that a front must survive before it is covered: at first, and once one has fallen.
 _FIRST_WAIT, _WAIT = 3, 40
-# The finish is given so many steps for each point, and at most so many rounds.
-_FINISH_STEPS, _FINISH_ROUNDS = 8, 50
+# Progress after which a front must be covered again.
+_MOVED = 0.03
+# The finish begins when this multiple of its likely steps is left, or so many rounds.
+_FINISH_MARGIN, _FINISH_ROUNDS = 2.0, 50
 # What a finish leaves over goes to evolution, but for this share, which is for the next finish.
 _ENCORE = 0.3
 
@@ -38,6 +41,10 @@ class Schedule:
     evolution_cost: float = 0.0
     # The recent share of descents that converged.
     trust: float = 1.0
+    # The steps that a descent near the front takes.
+    effort: float = 4.0
+    # The progress since the front was last covered.
+    uncovered: float = 1.0
     n_generations: int = 0
     n_spreads: int = 0
     n_finishes: int = 0
@@ -55,21 +62,26 @@ class Schedule:
         self.evolution_cost = 0.9 * self.evolution_cost + cost
         self.credit += cost * self._share(step_evaluations)
 
-    def descents(self, kind: str, gain: float, cost: float, converged: Array) -> None:
-        """Book a batch of descents, with whether each one that ran its course converged."""
+    def descents(self, kind: str, gain: float, cost: float, ends: Table) -> None:
+        """Book a batch of descents, with the ends of those that ran their course."""
+        converged = ends["status"] == CONVERGED
+        weight = len(converged) / (len(converged) + (0.1 if kind == SEED else 10))
         if len(converged):
-            weight = 1.0 if kind == SEED else len(converged) / (len(converged) + 10)
             self.trust += weight * (float(converged.mean()) - self.trust)
-        if kind in (SEED, HOP):
-            self.descent_gain = 0.5 * self.descent_gain + gain * (kind == HOP)
-            self.descent_cost = 0.5 * self.descent_cost + cost * (kind == HOP)
-            self.credit -= cost * (kind == HOP)
+        if kind in (HOP, PLACE) and converged.any():
+            self.effort += weight * (1 + float(ends["n_trials"][converged].mean()) - self.effort)
+        if kind == HOP:
+            self.descent_gain = 0.5 * self.descent_gain + gain
+            self.descent_cost = 0.5 * self.descent_cost + cost
+            self.credit -= cost
         elif kind == SPREAD:
             self.n_spreads, self.last_spread = self.n_spreads + 1, self.n_generations
+            self.uncovered = 0.0
 
     def progress(self, gain: float, upset: bool) -> None:
         """Note what some evaluated points have changed."""
         self.unreported += gain
+        self.uncovered += gain + upset
         if self.unreported > _NEWS:
             self.unreported, self.last_news = 0.0, self.n_generations
         if upset:
@@ -98,7 +110,7 @@ class Schedule:
         if self.due or self.ending:
             return
         quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
-        uncovered = self.last_spread <= self.last_upset
+        uncovered = self.uncovered > _MOVED
         finish = [SPREAD] * (uncovered and quiet < _WAIT) + [PLACE, POLISH]
         if outlook.open_ended and (self.exhausted or self.n_generations >= _MOST_GENERATIONS):
             self.end(finish)
@@ -109,7 +121,7 @@ class Schedule:
             self.due, self.last_finish = finish, self.n_generations
         elif uncovered and self.trusted and quiet >= self._wait():
             self.due = [SPREAD]
-        elif self.credit > 0 and not self.n_finishes:
+        elif self.credit > 0 and self.n_generations >= _FIRST_WAIT - 1 and not self.n_finishes:
             self.due = [HOP]
 
     def end(self, last: list[str]) -> None:
@@ -117,12 +129,14 @@ class Schedule:
         self.due, self.ending = last, True
 
     def _wait(self) -> int:
-        return _FIRST_WAIT if self.last_upset < 0 else _WAIT * max(self.n_spreads, 1)
+        return (
+            _FIRST_WAIT * 5**self.n_spreads if self.last_upset < 0 else _WAIT * (1 + self.n_spreads)
+        )
 
     def _end_is_near(self, outlook: Outlook, count: int) -> bool:
         share = _ENCORE**self.n_finishes
-        steps = count * _FINISH_STEPS * max(self.trust, 0.2)
-        steps = min(steps, outlook.cost / outlook.step_cost)
+        steps = count * _FINISH_MARGIN * self.effort * max(self.trust, 0.2)
+        steps = min(steps, 0.5 * outlook.cost / outlook.step_cost)
         rounds = min(_FINISH_ROUNDS, self.n_generations)
         # The next chance comes a generation later.
         spare = outlook.steps_left - count / outlook.step_cost

@@ -1,6 +1,6 @@
 """The rounds of the hybrid: generations of MOEA/D, with batches of descents between them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from pymoo_vmm.hybrid.variation import Variation
 
 # An offspring is worth a descent only if it is this share of the box away from the population.
 _NOVEL = 0.03
+# Where descents seldom converge, a polish may add this share to the cost.
+_DOUBTFUL = 0.08
 
 
 @dataclass
@@ -100,6 +102,10 @@ class Hybrid:
             brood, self.brood = self.brood, None
             return brood and dispatcher.explore(HOP, self._novel(brood), None, outlook)
         if kind == POLISH:
+            if not self.schedule.trusted:
+                outlook = replace(
+                    outlook, cost_left=min(outlook.cost_left, _DOUBTFUL * outlook.cost)
+                )
             return dispatcher.polish(outlook)
         if not (options.spread and self.elite.feasible and self.schedule.trusted):
             return None
@@ -107,7 +113,7 @@ class Hybrid:
             return None
         if kind == PLACE:
             return None if options.directed else dispatcher.place(outlook)
-        return dispatcher.spread(outlook)
+        return dispatcher.spread(self.brood or self.population.table, outlook)
 
     def trials(self) -> Array:
         """Return the offspring, and then one point for each running descent."""
@@ -165,12 +171,12 @@ class Hybrid:
 
     def _collect(self, job: Job) -> None:
         """Hand the ends of a job's descents to everyone who can use them."""
-        self.job, (ends, converged) = None, job.close()
+        self.job, (ends, judged) = None, job.close()
         elite, m = self.elite, self.rules.n_obj
         found = admissible(ends, self.rules)
         _, upset = elite.add(ends)
         self.schedule.progress(0.0, upset)
-        self.schedule.descents(job.kind, job.book["gain"], job.book["cost"], converged)
+        self.schedule.descents(job.kind, job.book["gain"], job.book["cost"], judged)
         if job.explores:
             self.basins.add(job.search.outcome())
         if len(found["X"]):

@@ -48,7 +48,7 @@ class Showcase:
             return self._nearest(self.elite.normalised(self.anchors))
         return np.zeros(0, dtype=int)
 
-    def front(self) -> Table:
+    def front(self, fine: bool = False) -> Table:
         """Return the points to show."""
         elite = self.elite
         if not len(elite.table["X"]):
@@ -57,23 +57,21 @@ class Showcase:
         if not elite.feasible:
             return elite.table
         if self.stands():
-            return take(elite.table, self.spared()) if self.directed else self._even(self.spared())
-        return self._by_direction() if self.directed else self.sample(self.count)
+            rows = self.spared()
+            return take(elite.table, rows) if self.directed else self._even(rows, self.count)
+        return self._by_direction() if self.directed else self.sample(self.count, fine)
 
-    def stations(self, count: int | None = None) -> tuple[Array, Array]:
-        """Return evenly spaced places on the normalised front, and the elite's row for each."""
-        stations = even_stations(self.elite.normalised(self.elite.table["V"]), count or self.count)
-        return stations, self._nearest(stations)
-
-    def sample(self, count: int) -> Table:
+    def sample(self, count: int, fine: bool = False) -> Table:
         """Return at most `count` evenly spaced points of the elite."""
-        size = len(self.elite.table["X"])
-        return self._even(self.stations(count)[1] if size > count else np.arange(size), count)
+        P = self.elite.normalised(self.elite.table["V"])
+        if len(P) <= count:
+            return self._even(np.arange(len(P)), count)
+        return self._even(self._nearest(even_stations(P, count, fine)), count)
 
-    def _even(self, rows: Array, count: int | None = None) -> Table:
+    def _even(self, rows: Array, count: int) -> Table:
         """Return the rows, with others in place of repeats, in order of the first objective."""
         table = self.elite.table
-        rows = fill(self.elite.normalised(table["V"]), rows, count or self.count)
+        rows = fill(self.elite.normalised(table["V"]), rows, count)
         return take(table, rows[np.argsort(table["V"][rows, 0], kind="stable")])
 
     def _nearest(self, stations: Array) -> Array:
