@@ -8,6 +8,7 @@ which needs two idle cores. Starting the workers is not timed.
 
 import argparse
 import contextlib
+import os
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -38,8 +39,17 @@ class SlowZDT1(ElementwiseProblem):
         out["F"] = [x[0], g * (1 - np.sqrt(x[0] / g))]
 
 
+def worker_id(seconds):
+    time.sleep(seconds)
+    return os.getpid()
+
+
+@contextlib.contextmanager
 def process_pool():
-    return ProcessPoolExecutor(2, get_context("spawn"))
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        while len(set(pool.map(worker_id, [0.1, 0.1]))) < 2:
+            pass  # one worker is still starting
+        yield pool
 
 
 @contextlib.contextmanager

@@ -36,6 +36,8 @@ def blame(cause: str, error: BaseException | None = None) -> Loss:
             break
         if not is_library(module) and not module.startswith((f"{__package__}.", "pymoo.core.")):
             file = frame.f_code.co_filename
+            if file == "<dynamic-code>":  # what cloudpickle leaves of the name, on a worker
+                file = frame.f_globals.get("__file__", file)
             line = linecache.getline(file, number).strip()
             return Loss(cause, f'  File "{file}", line {number}\n    {line}'.rstrip())
     return Loss(cause)

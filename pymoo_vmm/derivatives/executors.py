@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from queue import SimpleQueue
 from threading import Lock
 from typing import Any
@@ -39,6 +39,8 @@ class _Task:
     token: str
     problem: Any
     sender: int
+    # Dask's own Executor merges equal tasks, and would hand out one outcome for two.
+    mark: uuid.UUID = field(default_factory=uuid.uuid4)
 
     def run(self) -> Outcome | None:
         problem = self.problem

@@ -15,7 +15,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 from pymoo_vmm import VMM
-from tests.derivatives.support import Made, bowls
+from tests.derivatives.support import Made, bowl_slopes, bowls, differentiated
 
 
 def curved(x):
@@ -114,6 +114,19 @@ def test_results_equal_the_serial_run(executor, problem, gradient):
 def test_a_whole_front_on_threads(threads):
     problem = get_problem("zdt1", n_var=4)
     assert_equal(*(minimize(problem, VMM(20, executor=e), seed=1) for e in (None, threads)))
+
+
+def test_equal_points_stay_apart_on_an_executor_that_merges_tasks(dask):
+    X = np.full((2, 4), 0.7)
+    oracle, _, slopes = differentiated(Made(bowls), X, check=False, executor=dask.get_executor())
+    np.testing.assert_array_equal(slopes.jacobian, bowl_slopes(X))
+    assert oracle.n_eval == differentiated(Made(bowls), X, check=False)[0].n_eval
+
+
+def test_the_warning_from_a_worker_names_the_line(dask):
+    problem = Made(lambda x: [float(x[0]), x[1]], elementwise=True)
+    with pytest.warns(UserWarning, match=r"(?s)test_executors.py.*float\(x\[0\]\)"):
+        differentiated(problem, np.full((1, 4), 0.7), executor=dask)
 
 
 class CallerError(Exception):

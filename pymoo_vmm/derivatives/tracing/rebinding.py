@@ -182,7 +182,8 @@ class _Globals(dict[str, Any]):
     """The globals of a function, filtered as they are read."""
 
     def __init__(self, tape: Tape, names: dict[str, Any]) -> None:
-        super().__init__({key: names[key] for key in ("__name__", "__package__") if key in names})
+        identity = ("__name__", "__package__", "__file__")
+        super().__init__({key: names[key] for key in identity if key in names})
         self.tape, self.names = tape, names
 
     def __missing__(self, name: str) -> Any:
