@@ -20,10 +20,12 @@ BATCH = 10
 # The steps for each point, and the rounds, that a job of each kind may take.
 _STEPS = {SEED: 50, HOP: 25, SPREAD: 20, PLACE: 12, POLISH: 30}
 _ROUNDS = {SEED: 80, HOP: 30, SPREAD: 200, PLACE: 20, POLISH: 100}
+# Sound descents may take so many times as much; a hop is a gamble, and may not.
+_PATIENCE = 20
 # The share of what the run has left that a job of each kind may take.
 _SHARE = {SEED: 0.5, HOP: 0.5, SPREAD: 0.9, PLACE: 0.9, POLISH: 1.0}
 # A descent is not begun unless it can have so many steps.
-_FEWEST_STEPS = {SEED: 15, HOP: 15, SPREAD: 2, PLACE: 3, POLISH: 4}
+_FEWEST_STEPS = {SEED: 15, HOP: 15, SPREAD: 2, PLACE: 3}
 # The steps that placing a point usually takes.
 _PLACING = 6
 # A hop may drift this far along the normalised front, and a placed point this share of the spacing.
@@ -80,14 +82,14 @@ class Dispatcher:
         starts = self._aimed(X, elite.raw(stations), _PLACE_ZONE * float(np.median(gaps(stations))))
         return self._job(PLACE, starts, count, outlook, anchors=starts["target"].copy())
 
-    def polish(self, outlook: Outlook) -> Job | None:
+    def polish(self, effort: float, outlook: Outlook) -> Job | None:
         """Fix the points on show, and return monotone descents from those not yet judged."""
         front, elite = self.showcase.front(fine=True), self.showcase.elite
         F = front["V"][:, : elite.rules.n_obj].copy()
         if elite.feasible:
             self.showcase.anchor(F)
         X = np.unique(front["X"][front["status"] == LIVE], axis=0)
-        X = self.rng.permutation(X)[: _affordable(POLISH, len(X), outlook)]
+        X = self.rng.permutation(X)[: int(min(len(X), outlook.steps_left / effort))]
         if not len(X):
             return None
         starts = self._aimed(X, np.zeros((len(X), F.shape[1])), np.inf)
@@ -107,11 +109,15 @@ class Dispatcher:
     def _job(self, kind: str, starts: Table, count: int, outlook: Outlook, **notes: Array) -> Job:
         # However few points are wanted, a front must be explored to be covered.
         steps = _STEPS[kind] * (max(count, 40) if kind == SPREAD else count)
+        most = _SHARE[kind] * np.array(
+            [outlook.steps_left * outlook.step_cost, outlook.rounds_left]
+        )
+        usual = np.array([steps * outlook.step_cost, _ROUNDS[kind]])
         book = {
             "kind": kind,
             "count": count,
-            "allowed": min(steps, _SHARE[kind] * outlook.steps_left) * outlook.step_cost,
-            "rounds": min(_ROUNDS[kind], _SHARE[kind] * outlook.rounds_left),
+            "usual": np.minimum(usual, most),
+            "utmost": np.minimum(usual * (1 if kind == HOP else _PATIENCE), most),
         }
         return Job(self.basins.rules, book | notes, starts, self.rng)
 

@@ -16,11 +16,15 @@ _FULL, _THINNED = 8, 6
 # A point that gains less than this in one objective for each unit lost in another is dropped:
 # evolution breeds such outliers, and they would stretch the ranges.
 _TRADE_OFF = 1e-3
+# Converged points may lie on tails that are nearly flat: of a curve, and of a surface.
+_TAIL_OF_CURVES, _TAIL = 1e-9, 1e-5
 # A point must be this much better to displace one that a descent has confirmed.
 _TOLERANCE = 1e-5
 # In thinning, being worse than a neighbour counts this much as a reason to stay.
-_LEAK = 0.1
+_LEAK = 0.4
 _STAND_INS = 6
+# Progress is measured in ranges that are renewed when they are off by this share.
+_JITTER = 0.1
 # A converged point that lags by this much was on a local front.
 _UPSET = 5e-3
 
@@ -110,11 +114,16 @@ class Elite:
         found = admissible(points, self.rules)
         if not len(found["X"]):
             return 0.0 if self.feasible else self._approach(points), False
-        table = join([found, self.table]) if self.feasible else found
-        self._merge(table)
-        confirmed = table["V"][table["status"] == CONVERGED]
-        upset = bool((self.lag(confirmed) > _UPSET).any())
+        upset = self.feasible and (
+            self._upsets(found, self.table) or self._upsets(self.table, found)
+        )
+        self._merge(join([found, self.table]) if self.feasible else found)
         return self._break_records(found["V"][:, : self.rules.n_obj]), upset
+
+    def _upsets(self, points: Table, others: Table) -> bool:
+        """Return whether one of the points clearly beats a converged one of the others."""
+        confirmed = self.normalised(others["V"][others["status"] == CONVERGED])
+        return bool((shortfall(self.normalised(points["V"]), confirmed) < -_UPSET).any())
 
     def _approach(self, points: Table) -> float:
         before = self.rules.violation(self.table["V"]).min(initial=np.inf)
@@ -130,18 +139,20 @@ class Elite:
         return np.where(extent > rounding, extent, np.where(typical > 0, typical, 1.0))
 
     def _merge(self, table: Table) -> None:
-        F = table["V"][:, : self.rules.n_obj]
+        F, converged = table["V"][:, : self.rules.n_obj], table["status"] == CONVERGED
         # Of points that coincide, one that a descent has judged comes first and stays.
         rows = np.argsort(table["status"], kind="stable")
-        bonus = _TOLERANCE * (table["status"] == CONVERGED)[:, None] * self.frame["extent"]
-        rows = rows[non_dominated((F - bonus)[rows])]
+        favoured = F - _TOLERANCE * converged[:, None] * self.frame["extent"]
+        rows = rows[non_dominated(favoured[rows])]
         ideal = self.frame["ideal"] = F[rows].min(axis=0)
         bulk = self._or_typical(np.quantile(F[rows], 0.8, axis=0, method="higher") - ideal)
-        keep = np.zeros(len(rows), dtype=bool)
-        # Either scale alone can mislead: a front that has shrunk to a point must be able to grow.
-        for scale in (bulk, self._or_typical(0 * bulk)):
-            P = ((F - bonus)[rows] - ideal) / scale
-            keep |= non_dominated(P + _TRADE_OFF * P.sum(axis=1, keepdims=True))
+        P, converged = (favoured[rows] - ideal) / bulk, converged[rows]
+        keep = _efficient(P, _TRADE_OFF)
+        if not keep.all():
+            # One scale alone can mislead: a front that has shrunk to a point must be able to grow.
+            keep |= _efficient(P * bulk / self._or_typical(0 * bulk), _TRADE_OFF)
+        if (converged & ~keep).any():
+            keep |= converged & _efficient(P, _TAIL_OF_CURVES if F.shape[1] == 2 else _TAIL)
         rows = rows[keep]
         self.frame["extent"] = self._or_typical(F[rows].max(axis=0) - ideal)
         self.table = take(table, rows)
@@ -154,16 +165,21 @@ class Elite:
     def thin(self, spared: Array) -> None:
         """Drop points for which a neighbour can stand in, but none of the given rows."""
         P = self.normalised(self.table["V"])
-        worth = 1.0 + (self.table["status"] == CONVERGED)
+        worth = 1.0 + 2 * (self.table["status"] == CONVERGED)
         worth[spared] = worth[extremes(P)] = worth[P.argmax(axis=0)] = np.inf
         self.table = take(self.table, _thin(P, worth, _THINNED * len(self.slants)))
 
     def _break_records(self, F: Array) -> float:
-        first = not self.feasible
+        first, frame = not self.feasible, self.frame
         if first:
             self.records = np.tile(F[0], (len(self.slants), 1))
+        # A frame that followed every jitter of the ranges would make old points look new.
+        now = np.array([frame["ideal"], frame["ideal"] + frame["extent"]])
+        if first or (np.abs(now - frame["gauge"]) > _JITTER * frame["extent"]).any():
+            frame["gauge"] = now
+            frame["span"] = frame["extent"]
         # The shift keeps the scores of a front that is one point away from zero.
-        P, old = self.normalised(F) + 0.05, self.normalised(self.records) + 0.05
+        P, old = ((A - frame["gauge"][0]) / frame["span"] + 2 * _JITTER for A in (F, self.records))
         scores = self.slants[:, 0, None] * P[:, 0]
         for slant, column in zip(self.slants.T[1:], P.T[1:], strict=True):
             np.maximum(scores, slant[:, None] * column, out=scores)
@@ -180,6 +196,11 @@ class Elite:
     def restore(self, state: dict[str, Any]) -> None:
         """Continue from a `state()`."""
         self.table, self.frame, self.records = state["table"], state["frame"], state["records"]
+
+
+def _efficient(P: Array, trade_off: float) -> Array:
+    """Return which rows no other beats, if a loss of `trade_off` for each unit won is ignored."""
+    return non_dominated(P + trade_off * P.sum(axis=1, keepdims=True))
 
 
 def _thin(P: Array, worth: Array, count: int) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.arrays import Table, take
+from pymoo_vmm.arrays import Array, Table, take
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent
 from pymoo_vmm.descent.status import LIVE
@@ -17,15 +17,18 @@ from pymoo_vmm.hybrid.schedule import HOP, POLISH, SEED, SPREAD
 _SLOW = 0.1
 # Rounds for the last fifth of a batch: a round takes as long for one straggler as for all.
 _GRACE = 5
-# A descent that is cut short after fewer trials has not failed.
+# On a smooth problem, however ill-conditioned, more than this share of trial points is accepted.
+_SOUND = 0.72
+# A descent that is cut short has failed only if it was not sound, after so many trials.
 _FAIR_CHANCE = 15
 
 
 class Job:
     """Descents of one of the schedule's kinds.
 
-    `book` holds the `kind`, the `count` of points, the cost `allowed` and the `rounds` left, and
-    the `gain` and `cost` so far. Without `starts`, the job is about to be restored.
+    `book` holds the `kind`, the `count` of points, and the `gain`, `cost`, `rounds`, `trials` and
+    `steps` so far. It also holds two limits on (cost, rounds): the `usual` one, and the `utmost`
+    for descents that are slow but sound. Without `starts`, the job is about to be restored.
     """
 
     def __init__(
@@ -33,8 +36,7 @@ class Job:
     ) -> None:
         self.kind, count = book["kind"], book["count"]
         self.book = {
-            "gain": 0.0,
-            "cost": 0.0,
+            **dict.fromkeys(("gain", "cost", "rounds", "trials", "steps"), 0.0),
             "lag": np.full(count, np.inf),
             "given_up": np.zeros(count, dtype=bool),
         } | book
@@ -54,19 +56,23 @@ class Job:
     def is_over(self, step_cost: float) -> bool:
         """Return whether the descents have ended, or cannot pay for another round."""
         book, search = self.book, self.search
-        broke = book["cost"] + search.n_live * step_cost > book["allowed"]
+        sound = book["steps"] >= _SOUND * book["trials"]
+        cost, rounds = book["utmost" if sound else "usual"]
+        spent = book["cost"] + search.n_live * step_cost > cost or book["rounds"] >= rounds
         # Exploring is what a surface needs of `Spreading`: it is placed when the run ends.
         explored = self.kind == SPREAD and search.rules.n_obj > 2 and not search.exploring
-        return bool(search.done or explored or broke or book["rounds"] <= 0)
+        return bool(search.done or explored or spent)
 
-    def end_round(self, gain: float, cost: float, elite: Elite) -> None:
+    def end_round(self, gain: float, cost: float, accepted: Array, elite: Elite) -> None:
         """Book a round that the search has made, and cut losses."""
         book = self.book
-        book.update(gain=book["gain"] + gain, cost=book["cost"] + cost, rounds=book["rounds"] - 1)
+        sums = dict(gain=gain, cost=cost, rounds=1, trials=len(accepted), steps=int(accepted.sum()))
+        book.update({name: book[name] + amount for name, amount in sums.items()})
         if self.kind == HOP and not self.search.done:
             self._race(elite)
         if self.explores and self.search.n_live <= book["count"] // 5:
-            book["rounds"] = min(book["rounds"], _GRACE)
+            for limit in (book["usual"], book["utmost"]):
+                limit[1] = min(limit[1], book["rounds"] + _GRACE)
 
     def _race(self, elite: Elite) -> None:
         """Give up the hops that settle behind the front, all but the best."""
@@ -84,7 +90,8 @@ class Job:
             self.search.stop(np.arange(self.book["count"]))
         report = self.search.report()
         ends = {name: report[name] for name in REPORT}
-        fair = (ends["status"] != LIVE) | (ends["n_trials"] >= _FAIR_CHANCE)
+        sound = ends["n_steps"] >= _SOUND * ends["n_trials"]
+        fair = (ends["status"] != LIVE) | ((ends["n_trials"] >= _FAIR_CHANCE) & ~sound)
         return ends, take(ends, fair & ~self.book["given_up"] if self.kind == HOP else fair)
 
     def state(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """When descents are due, and how the cost of a run is shared between them and evolution."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _MOVED = 0.03
 _FINISH_MARGIN, _FINISH_ROUNDS = 2.0, 50
 # What a finish leaves over goes to evolution, but for this share, which is for the next finish.
 _ENCORE = 0.3
+# Where descents seldom converge, a polish may add this share to the cost, at so many steps a point.
+_DOUBTFUL_SHARE, _DOUBTFUL_EFFORT = 0.08, 20
 
 
 @dataclass
@@ -123,6 +125,13 @@ class Schedule:
             self.due = [SPREAD]
         elif self.credit > 0 and self.n_generations >= _FIRST_WAIT - 1 and not self.n_finishes:
             self.due = [HOP]
+
+    def polish_allowance(self, outlook: Outlook) -> tuple[float, Outlook]:
+        """Return the steps that a polished point is likely to need, and what all may spend."""
+        if self.trusted:
+            return self.effort, outlook
+        left = min(outlook.cost_left, _DOUBTFUL_SHARE * outlook.cost)
+        return _DOUBTFUL_EFFORT, replace(outlook, cost_left=left)
 
     def end(self, last: list[str]) -> None:
         """End the run after the given jobs."""

@@ -1,6 +1,6 @@
 """The rounds of the hybrid: generations of MOEA/D, with batches of descents between them."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,6 @@ from pymoo_vmm.hybrid.variation import Variation
 
 # An offspring is worth a descent only if it is this share of the box away from the population.
 _NOVEL = 0.03
-# Where descents seldom converge, a polish may add this share to the cost.
-_DOUBTFUL = 0.08
 
 
 @dataclass
@@ -102,11 +100,7 @@ class Hybrid:
             brood, self.brood = self.brood, None
             return brood and dispatcher.explore(HOP, self._novel(brood), None, outlook)
         if kind == POLISH:
-            if not self.schedule.trusted:
-                outlook = replace(
-                    outlook, cost_left=min(outlook.cost_left, _DOUBTFUL * outlook.cost)
-                )
-            return dispatcher.polish(outlook)
+            return dispatcher.polish(*self.schedule.polish_allowance(outlook))
         if not (options.spread and self.elite.feasible and self.schedule.trusted):
             return None
         if self.showcase.stands():
@@ -138,7 +132,8 @@ class Hybrid:
                 outlook = Outlook(**plan["outlook"])
                 gain = self._note(unconfirmed(X[first:], values[first:].copy()))
                 job.search.advance(values[first:], accepted[first:], J, error)
-                job.end_round(gain, outlook.cost_of(accepted[first:]), self.elite)
+                cost = outlook.cost_of(accepted[first:])
+                job.end_round(gain, cost, accepted[first:], self.elite)
                 if job.is_over(outlook.step_cost):
                     self._collect(job)
 
