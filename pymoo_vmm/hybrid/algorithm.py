@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -113,16 +114,18 @@ class HybridMOEAD(RoundAlgorithm):
         validation.require_count("n_neighbors", self.n_neighbors)
         if self.n_offsprings is not None:
             validation.require_count("n_offsprings", self.n_offsprings)
-        if self.prob_neighbor_mating not in (0, 1):
-            validation.require_between("prob_neighbor_mating", self.prob_neighbor_mating, 0, 1)
+        chance = self.prob_neighbor_mating
+        if not isinstance(chance, Real) or not 0 <= float(chance) <= 1:
+            raise ValueError(f"prob_neighbor_mating must be a number from 0 to 1, not {chance!r}.")
         validation.require_choice("spacing", self.spacing, ("auto", "even", "directions"))
         for name, (need, example) in _PARTS.items():
             part = getattr(self, name)
             if part is not None and (isinstance(part, type) or not hasattr(part, need)):
                 raise ValueError(f"{name} must be a pymoo object such as {example}, not {part!r}.")
-        if not isinstance(self.vmm, VMM) or self.vmm.as_printed:
+        if type(self.vmm) is not VMM or self.vmm.as_printed:
             raise ValueError(
-                "vmm must be a VMM(...), and not VMM.paper(), which does not keep to the bounds."
+                "vmm must be a VMM(...): not a baseline or another subclass, since only its options "
+                "are used, and not VMM.paper(), which does not keep to the bounds."
             )
         if self.vmm.ref_dirs is not None:
             raise ValueError("Give ref_dirs to HybridMOEAD alone, with spacing='directions'.")
@@ -146,6 +149,7 @@ class HybridMOEAD(RoundAlgorithm):
     def _new_search(self, resuming: bool) -> Search:
         problem, vmm = self.problem, self.vmm
         decomposition = copy.copy(self.decomposition) or default_decomp(problem)
+        _require_memory(len(self.ref_dirs), problem.n_obj)
         population = Subproblems(self._rules, self.ref_dirs, decomposition, self.n_neighbors)
         variation = Variation(
             problem,
@@ -213,6 +217,16 @@ class HybridMOEAD(RoundAlgorithm):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"vmm": VMM(**state["vmm"])})
+
+
+def _require_memory(count: int, n_obj: int) -> None:
+    """Refuse directions whose tables of all pairs, among themselves and with the elite, cannot fit."""
+    need, limit = 8.0 * count**2 * (30 + 10 * n_obj), validation.memory_limit()
+    if need > limit:
+        raise validation.TooLargeError(
+            f"{count} directions need about {need / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. Give ref_dirs fewer rows."
+        )
 
 
 def _options_of(vmm: VMM) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pymoo_vmm.front.archive import across
 from pymoo_vmm.front.selection import fill
 
 # A cloud of blends, each of a point and two of its neighbours, stands in for a surface.
-_BLENDS, _FEW_BLENDS, _NEIGHBOURS = 100, 8, 8
+_BLENDS, _FEW_BLENDS, _NEIGHBOURS = 100, 8, 12
 _LLOYD_STEPS, _OVERSHOOT = 10, 1.3
 # In choosing a point for a station, its height above the front counts this much.
 _HEIGHT = 0.3
@@ -98,7 +98,7 @@ def _blends(P: Array, size: int, spacing: float) -> Array:
     rng, reach = np.random.default_rng(0), min(len(P), _NEIGHBOURS)
     distance, neighbours = KDTree(P).query(P, k=list(range(1, reach + 1)))
     # No blend bridges a gap in the front.
-    neighbours = np.where(distance <= 2.5 * spacing, neighbours, neighbours[:, :1])
+    neighbours = np.where(distance <= 3 * spacing, neighbours, neighbours[:, :1])
     first = np.arange(size)[:, None] % len(P)
     others = neighbours[first, rng.integers(min(1, reach - 1), reach, size=(size, 2))]
     shares = rng.dirichlet(np.full(3, 0.6), size=size)
