@@ -212,7 +212,7 @@ def test_values_computed_outside(with_jacobian):
 def test_tell_needs_the_asked_points_and_their_values():
     algorithm = VMM(5).setup(bowls(), seed=1)
     pop = algorithm.ask()
-    with pytest.raises(ValueError, match="value.* of F"):
+    with pytest.raises(ValueError, match=r"value.* of F"):
         algorithm.tell(infills=pop)
     with pytest.raises(ValueError, match="last ask"):
         algorithm.tell(infills=pop[::-1])

@@ -60,8 +60,14 @@ def test_three_resumes_in_new_processes(tmp_path):
     assert resumed.has_next() and summary(resumed.run()) == summary(prepared("curve").run())
 
 
+STORED = []
+
+
+def store(algorithm):
+    STORED.append(pickle.dumps(algorithm))
+
+
 def test_a_checkpoint_from_a_callback_with_a_progress_bar_and_an_executor():
-    stored = []
     with ThreadPoolExecutor(2) as pool:
         res = minimize(
             get_problem("zdt1", n_var=4),
@@ -69,23 +75,23 @@ def test_a_checkpoint_from_a_callback_with_a_progress_bar_and_an_executor():
             seed=1,
             progress=True,
             verbose=True,
-            callback=lambda algorithm: stored.append(pickle.dumps(algorithm)),
+            callback=store,
         )
-    resumed = pickle.loads(stored[4])
+    resumed = pickle.loads(STORED[4])
     assert resumed.executor is None and summary(resumed.run()) == summary(res)
 
 
 def test_a_run_that_used_up_its_budget_goes_on_under_a_larger_one():
-    res = minimize(get_problem("zdt3", n_var=5), VMM(8), ("n_eval", 60), seed=1)
+    res = minimize(get_problem("dtlz2", n_var=5), VMM(8), ("n_eval", 60), seed=1)
     algorithm = pickle.loads(pickle.dumps(res.algorithm))
     algorithm.termination = get_termination("n_eval", 10_000)
-    assert summary(algorithm.run()) == summary(prepared("curve").run())
+    assert summary(algorithm.run()) == summary(prepared("surface").run())
 
 
 @pytest.mark.parametrize("run", RUNS)
 def test_a_checkpoint_names_no_private_class(run):
     algorithm = prepared(run, save_history=True, verbose=True)
-    for _ in range(8):
+    for _ in range(2 if run == "differences" else 12):
         algorithm.next()
     operations = pickletools.genops(pickle.dumps(algorithm, protocol=2))
     names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}

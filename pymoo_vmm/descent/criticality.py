@@ -56,7 +56,7 @@ def curvature_after_step(t: Table, values: Array, J: Array, s: Array, moving: Ar
     # Across a kink a very short step would show any curvature at all.
     shortest = 0.01 * t["span"][:, None]
     per_length = parabolic / np.maximum(length, shortest)
-    doubt = 4 * t["error"][:, :m]
+    doubt = 10 * t["error"][:, :m]
     seen = np.clip(t["curvature"], (change - doubt) * per_length, (change + doubt) * per_length)
     t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, t["curvature"]))
     return parabolic.all(axis=1)

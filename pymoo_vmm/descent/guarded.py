@@ -71,8 +71,11 @@ class GuardedSteps:
         t["flat"] = criticality.is_flat(t, rules)
         inherited = t["gain"]
         t.update(self._scales(t))
+        # A metric from a far flatter or steeper place would take long to unlearn.
+        foreign = (inherited > 30 * t["gain"]) | (inherited < 1e-6 * t["gain"])
         t["gain"] = np.where(np.isfinite(inherited), inherited, t["gain"])
         t["size"] = t["gain"].copy()
+        self._reset(t, foreign)
         self._direct(t, np.zeros(count))
 
     def trial(self, t: Table) -> Array:

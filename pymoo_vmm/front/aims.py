@@ -12,7 +12,10 @@ from pymoo_vmm.descent.curvature import PREFIX
 from pymoo_vmm.front.archive import Archive
 
 # What an order is for. A target that is missed leaves a mark of its kind.
-BETWEEN, FROM_LEFT, FROM_RIGHT, END = range(4)
+# A scout looks for a missing corner. It may end weakly optimal, so its point is only a guide.
+BETWEEN, FROM_LEFT, FROM_RIGHT, END, SCOUT = range(5)
+# Scouts start this share of the box inside, since a saddle on a bound may hide their way.
+_MARGIN = 0.2
 # Shares of the other objectives, which keep a descent from stopping at a weakly optimal point.
 FIRST_SHARE, SHARE = 0.02, 1e-3
 
@@ -36,6 +39,7 @@ def orders(
         "mix": np.broadcast_to(mix, (count, m, m)),
         "zone": np.full(count, zone),
         "kind": np.broadcast_to(kind, count),
+        "corner": np.zeros(count, dtype=int),
     }
 
 
@@ -44,10 +48,10 @@ def augmented(m: int, share: float) -> Array:
     return np.eye(m) + share
 
 
-def weighted_sums(parent: Array, other: Array, share: Array, weights: Array) -> Table:
-    """Return orders that minimise weighted sums."""
-    mix = np.repeat(weights[:, None, :], weights.shape[1], axis=1)
-    return orders(parent, other[:, None], share[:, None], np.zeros(weights.shape), mix, np.inf, END)
+def to_corners(corner: Array, parent: Array, other: Array, share: Array, mix: Array) -> Table:
+    """Return orders that look for corners, by their number in `corner_mixes`."""
+    ideal = np.zeros(mix.shape[:2])
+    return orders(parent, other[:, None], share[:, None], ideal, mix, 0.0, END) | {"corner": corner}
 
 
 def onward(parent: Array, archive: Archive) -> Table:
@@ -64,10 +68,18 @@ def merged(tables: list[Table]) -> Table | None:
     return join(tables) if tables else None
 
 
-def corner_weights(m: int, share: float) -> Array:
-    """Return weights that find a front's corners: each objective alone, then all but each."""
-    alone = np.eye(m)
-    return (alone if m < 3 else np.vstack([alone, 1 - alone])) + share
+def corner_mixes(m: int, share: float = SHARE, share_of_rest: float = SHARE) -> Array:
+    """Return mixes that find a front's corners: each objective alone, then all but each.
+
+    The latter minimise a largest value: a sum has a local minimum at every concave corner.
+    """
+    eye = np.eye(m)
+    alone = np.repeat(eye[:, None], m, axis=1) + share
+    if m < 3:
+        return alone
+    # The row of the objective that is left out repeats the next one.
+    rest = eye[(np.arange(m) + np.eye(m, dtype=int)) % m]
+    return np.concatenate([alone, rest + share_of_rest])
 
 
 def first_aims(F: Array, typical: Array, rng: np.random.Generator) -> Table:
@@ -79,18 +91,20 @@ def first_aims(F: Array, typical: Array, rng: np.random.Generator) -> Table:
     count, m = F.shape
     rates = 0.1 + rng.dirichlet(np.ones(m), size=count)
     mix = augmented(m, FIRST_SHARE) / (rates / rates.mean(axis=1, keepdims=True))[:, :, None]
-    corners = corner_weights(m, FIRST_SHARE)
+    corners = corner_mixes(m, FIRST_SHARE, 1e-4)
     n_corner_starts = min(max(len(corners) * 2, count // 5), count // 2)
-    scaled = np.where(np.isfinite(F), F / typical, np.inf)
+    finite = np.isfinite(F).all(axis=1, keepdims=True)
+    lowest = F.min(axis=0, where=finite, initial=np.inf)
+    lean = np.nan_to_num((corners @ ((F - lowest) / typical).T).max(axis=1), nan=np.inf)
     free = np.ones(count, dtype=bool)
-    for weights in corners[np.arange(n_corner_starts) % len(corners)]:
+    for corner in np.arange(n_corner_starts) % len(corners):
         # The start that already leans most toward a corner is the likeliest to be in its basin.
-        lean = np.nan_to_num(scaled @ weights, nan=np.inf)
-        best = np.flatnonzero(free)[lean[free].argmin()]
-        mix[best], free[best] = weights, False
+        best = np.flatnonzero(free)[lean[corner, free].argmin()]
+        mix[best], free[best] = corners[corner], False
     return {
         "mix": mix / typical,
-        "zone": np.full(count, np.inf),
+        "target": np.where(free[:, None], F, lowest),
+        "zone": np.where(free, np.inf, 0.0),
         "variation": np.tile(typical, (count, 1)),
     }
 
@@ -103,11 +117,16 @@ def starts_for(plan: Table, archive: Archive) -> Table:
     for other, share in zip(plan["others"].T, plan["share"].T, strict=True):
         step += share[:, None] * (table["X"][other] - X)
     X += step
+    lower, upper = rules.lower, rules.upper
+    if (scouts := plan["kind"] == SCOUT).any():
+        margin = scouts[:, None] * np.where(rules.open_ended, 0.0, _MARGIN * rules.width)
+        margin *= upper > lower
+        lower, upper = lower + margin, upper - margin
     legacy = {name: column[parent] for name, column in table.items() if name.startswith(PREFIX)}
     # The parent's curvature is that of its own weighted sum, whose weights had another size.
     size = dot(table["weights"][parent, : rules.n_obj], archive.extent)
     return legacy | {
-        "X": np.clip(X, rules.lower, rules.upper, out=X),
+        "X": np.clip(X, lower, upper, out=X),
         "gain": table["gain"][parent] * size,
         "mix": plan["mix"] / archive.extent,
         "target": archive.raw(plan["target"]),

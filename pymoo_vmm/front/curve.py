@@ -39,7 +39,7 @@ class Curve:
         self.spacing = max(self.lengths[~self.gap].sum(), solid) / intervals
         self.arc = np.concatenate([[0.0], np.cumsum(self.lengths)])
 
-    def explore(self, rng: np.random.Generator) -> Table | None:
+    def explore(self) -> Table | None:
         """Return orders that push the ends, trace the shape and find the edges of gaps."""
         longest = max(_COARSE * self.arc[-1], 2 * self.spacing)
         links, shares = [], []
@@ -62,7 +62,8 @@ class Curve:
         objective = np.repeat(open_ends, len(tries)).astype(int)
         share_of_other, beyond = np.tile(tries, (len(open_ends), 1)).T
         weights = np.eye(2)[objective] + share_of_other[:, None]
-        return aims.weighted_sums(objective * last, (1 - objective) * last, beyond, weights)
+        mix = np.repeat(weights[:, None], 2, axis=1)
+        return aims.to_corners(objective, objective * last, (1 - objective) * last, beyond, mix)
 
     def _between(self, link: Array, share: Array, zone: float, kind: int = aims.BETWEEN) -> Table:
         """Return orders for targets at a share of the way along links."""
@@ -118,7 +119,7 @@ class Curve:
         solid = np.concatenate([[0.0], np.cumsum(self.lengths * ~self.gap)])
         return float(np.sum(np.diff(np.interp(np.sort(arcs), self.arc, solid)) ** 2))
 
-    def place(self, rng: np.random.Generator) -> tuple[Array, Table | None]:
+    def place(self) -> tuple[Array, Table | None]:
         """Return the archive's best choice of points, and orders for targets that it misses."""
         stations = self._stations()
         nearest = self._nearest(stations)

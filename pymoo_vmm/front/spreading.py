@@ -9,9 +9,9 @@ from pymoo_vmm.arrays import Array, Table, dot, join, take
 from pymoo_vmm.descent import model
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent, without_plateaus
-from pymoo_vmm.descent.status import LIVE, UNBOUNDED
+from pymoo_vmm.descent.status import LIVE, STALLED, UNBOUNDED
 from pymoo_vmm.front import aims
-from pymoo_vmm.front.archive import Archive, across, admissible
+from pymoo_vmm.front.archive import Archive, admissible
 from pymoo_vmm.front.curve import Curve
 from pymoo_vmm.front.rays import along_rays
 from pymoo_vmm.front.selection import non_dominated, thin
@@ -112,7 +112,7 @@ class Spreading:
             leaving |= known
         if self.wave is not None:
             # Nothing else would take an end of the front any further.
-            leaving &= self.wave["kind"][live["start"] - self.wave["start"][0]] != aims.END
+            leaving &= self.wave["kind"][live["start"] - self.wave["start"][0]] < aims.END
         descent.stop(live["start"][leaving])
 
     def _absorb(self) -> None:
@@ -122,7 +122,7 @@ class Spreading:
         lost = np.flatnonzero(points["status"] == UNBOUNDED)
         if len(lost):
             self.runaways = {name: points[name][lost[: rules.n_obj]] for name in REPORT}
-        n_corners = len(aims.corner_weights(rules.n_obj, 0.0))
+        n_corners = len(aims.corner_mixes(rules.n_obj, 0.0))
         points["settled"] = np.zeros((len(points["X"]), n_corners), dtype=bool)
         if archive is None or wave is None:
             found = admissible(points, rules)
@@ -136,13 +136,14 @@ class Spreading:
         ends = wave["kind"] == aims.END
         points["settled"][ends, wave["corner"][ends]] = True
         archive.table["settled"][wave["parent"][ends], wave["corner"][ends]] = True
-        offset = across((points["V"][:, : rules.n_obj] - wave["target"]) / archive.extent)
+        offset = dot(wave["mix"], (points["V"][:, : rules.n_obj] - wave["target"])[:, None, :])
         arrived = np.ptp(offset, axis=1) <= 2 * wave["zone"]
+        points["status"][(wave["kind"] == aims.SCOUT) & (points["status"] <= STALLED)] = LIVE
         archive.add(points)
         if not self.exploring:
             archive.drop_unfinished()
         kept = np.isin(points["start"], archive.table["start"])
-        missed = ~ends & ~(arrived & kept)
+        missed = (wave["kind"] < aims.END) & ~(arrived & kept)
         self.marks = join([self.marks, {name: wave[name][missed] for name in self.marks}])
         if rules.n_obj > 2 and self.exploring and self.n_exploring > 1:
             new = archive.normalised(points["V"][kept, : rules.n_obj])
@@ -156,7 +157,8 @@ class Spreading:
         plan, m = None, self.rules.n_obj
         if m > 1 and self.exploring and self.n_exploring < _MOST_EXPLORING_WAVES:
             self.n_exploring += 1
-            plan = self._shape(archive).explore(self.rng)
+            shape = self._shape(archive)
+            plan = shape.explore() if isinstance(shape, Curve) else shape.explore(self.rng)
         if plan is None:
             self.exploring = False
             chosen, plan = self._place(archive)
@@ -175,13 +177,8 @@ class Spreading:
         self.wave_size, self.patience = len(plan["kind"]), np.inf
         starts["start"] = self.n_started + np.arange(self.wave_size)
         self.n_started += self.wave_size
-        corners = aims.corner_weights(m, 0.0)
-        corners /= np.linalg.norm(corners, axis=1, keepdims=True)
-        self.wave = {name: np.array(plan[name]) for name in ("parent", "kind", "zone")} | {
-            "start": starts["start"],
-            "target": starts["target"],
-            "corner": np.argmax(plan["mix"][:, 0] @ corners.T, axis=1),
-        }
+        self.wave = {name: np.array(plan[name]) for name in ("parent", "kind", "zone", "corner")}
+        self.wave |= {name: starts[name] for name in ("start", "target", "mix")}
         self.descent = Descent(self.rules, starts, bequeath=True)
 
     def _shape(self, archive: Archive) -> Curve | Surface:
@@ -195,12 +192,12 @@ class Spreading:
             return along_rays(archive, self.directions)
         shape = self._shape(archive)
         if isinstance(shape, Curve):
-            return shape.place(self.rng)
+            return shape.place()
         if self.centres is not None:
             return shape.choose(archive.normalised(self.centres)), None
-        chosen, plan = shape.place(self.rng)
-        self.centres = archive.raw(shape.centres)
-        return chosen, plan
+        centres, plan = shape.place(self.rng)
+        self.centres = archive.raw(centres)
+        return shape.choose(centres), plan
 
     def report(self) -> Table:
         """Return the front: the starts in the first stage, later the best points so far."""
