@@ -1,33 +1,60 @@
-"""`HybridMOEAD` against pymoo's MOEA/D and NSGA-II at equal cost, as a Markdown table.
+"""`HybridMOEAD` against pymoo's MOEA/D and NSGA-II, as a Markdown table of medians over seeds.
 
-python -m benchmarks.hybrid --peers-only      # fill the cache ahead of time: about an hour
+python -m benchmarks.hybrid                   # the peers take half an hour, and are kept on disk
 python -m benchmarks.hybrid zdt4 --seeds 3
+
+Cost is `n_eval + n_obj * n_jac`. The peers always get 25,000 evaluations. Times are of the
+processor, at that cost; MOEA/D's are those of the run that filled the cache.
 """
 
+import argparse
 import os
 import time
+import warnings
 
 import numpy as np
 from pymoo.algorithms.moo.moead import MOEAD
+from pymoo.core.termination import Termination
 from pymoo.optimize import minimize
 
 from benchmarks.peers import CACHE, EVALUATIONS, _fingerprint, peer_fronts
-from benchmarks.suite import CASES, directions
+from benchmarks.suite import CASES, directions, igd
+from pymoo_vmm import HybridMOEAD
+
+SMOOTH = ("zdt1", "zdt2", "dtlz2", "jos1-100")
+MULTIMODAL = ("zdt4", "dtlz1", "dtlz3")
+ROUGH = ("kursawe", "wfg4", "wfg6", "wfg9")
+SMALL_BUDGET = 5_000
+# A run ends after the round that crosses its limit, so the limit stays this far below the budget.
+LAST_ROUND = 100
 
 
-def moead_path(name, seed):
-    return CACHE / f"{name}-{_fingerprint(CASES[name])}" / f"moead-{seed}.npz"
+class MaximumCost(Termination):
+    def __init__(self, limit):
+        super().__init__()
+        self.limit = limit
+
+    def _update(self, algorithm):
+        return algorithm.cost / self.limit
+
+
+def hybrid_run(name, seed, budget):
+    """Return the hybrid's result, and its seconds."""
+    problem, start = CASES[name].problem(), time.process_time()
+    algorithm = HybridMOEAD(directions(problem.n_obj))
+    res = minimize(problem, algorithm, MaximumCost(budget - LAST_ROUND), seed=seed)
+    return res, time.process_time() - start
 
 
 def moead_run(name, seed):
-    """Return the objectives that MOEA/D finds, and its seconds of processor time."""
-    path = moead_path(name, seed)
+    """Return the objectives that MOEA/D finds, and its seconds."""
+    path = CACHE / f"{name}-{_fingerprint(CASES[name])}" / f"moead-{seed}.npz"
     if not path.exists():
         problem, start = CASES[name].problem(), time.process_time()
-        res = minimize(
-            problem, MOEAD(directions(problem.n_obj)), ("n_eval", EVALUATIONS), seed=seed
-        )
+        algorithm = MOEAD(directions(problem.n_obj))
+        res = minimize(problem, algorithm, ("n_eval", EVALUATIONS), seed=seed)
         path.parent.mkdir(parents=True, exist_ok=True)
+        # Written aside and renamed, so that another process never reads half a file.
         partial = path.with_suffix(f".{os.getpid()}.npz")
         np.savez(partial, F=res.F, seconds=time.process_time() - start)
         partial.replace(path)
@@ -35,21 +62,49 @@ def moead_run(name, seed):
         return stored["F"], float(stored["seconds"])
 
 
+def row(name, seeds):
+    """Return the cells of a problem's row."""
+    front = CASES[name].front()
+    results, seconds = zip(*(hybrid_run(name, seed, EVALUATIONS) for seed in seeds), strict=True)
+    if name in SMOOTH:
+        results = [hybrid_run(name, seed, SMALL_BUDGET)[0] for seed in seeds]
+    rivals, their_seconds = zip(*(moead_run(name, seed) for seed in seeds), strict=True)
+    own, moead = ([igd(F, front) for F in Fs] for Fs in ([res.F for res in results], rivals))
+    nsga2 = [igd(F, front) for F in peer_fronts(name, seeds)] if name in MULTIMODAL else None
+    return [
+        name,
+        f"{max(res.algorithm.cost for res in results):,}",
+        f"{np.median(own):.5f}",
+        f"{max(own):.4f}",
+        f"{np.median(moead):.5f}",
+        "" if nsga2 is None else f"{np.median(nsga2):.5f}",
+        f"{np.median([np.mean(res.pop.get('status') == 'converged') for res in results]):.0%}",
+        f"{np.median(seconds):.1f}",
+        f"{np.median(their_seconds):.1f}",
+        f"{np.median(their_seconds) / np.median(seconds):.1f}",
+    ]
+
+
+def main():
+    names = (*SMOOTH, *MULTIMODAL, *ROUGH, "deb")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", default=names, help="unconstrained cases of the suite")
+    parser.add_argument("--seeds", type=int, default=11, help="run seeds 1 to this number")
+    args = parser.parse_args()
+    seeds = range(1, args.seeds + 1)
+    warnings.filterwarnings("ignore", "HybridMOEAD")
+
+    head = ["problem", "largest cost", "IGD", "worst seed", "MOEA/D", "NSGA-II", "converged"]
+    head += ["seconds", "MOEA/D's seconds", "speed-up"]
+    print("|", " | ".join(head), "|\n|" + "---|" * len(head))
+    for name in args.names:
+        if name != "deb":
+            print("|", " | ".join(row(name, seeds)), "|", flush=True)
+    if "deb" in args.names:
+        X = [hybrid_run("deb", seed, EVALUATIONS)[0].X for seed in seeds]
+        found = sum(np.allclose(points[:, 1], 0.2, atol=1e-3) for points in X)
+        print(f"\nDeb: the whole front lies in the narrow valley on {found} of {len(X)} seeds.")
+
+
 if __name__ == "__main__":
-    for seed in range(1, 12):
-        for name in [
-            "zdt4",
-            "dtlz1",
-            "dtlz3",
-            "kursawe",
-            "wfg4",
-            "wfg6",
-            "wfg9",
-            "zdt1",
-            "zdt2",
-            "dtlz2",
-            "jos1-100",
-        ]:
-            print(name, seed, moead_run(name, seed)[1], flush=True)
-            if name in ("zdt4", "dtlz1", "dtlz3"):
-                peer_fronts(name, [seed])
+    main()

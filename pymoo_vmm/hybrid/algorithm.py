@@ -40,7 +40,7 @@ _PARTS = {
 _REMEDIES = {
     Status.stalled: "found no step that helps (the problem is kinked, noisy or flat there, "
     "or its gradient is wrong: run check_gradients)",
-    Status.interrupted: "are not confirmed by a descent (the budget ran out, or descents do not "
+    Status.interrupted: "went unconfirmed (the budget ran out, or descents do not "
     "converge on this problem)",
 }
 

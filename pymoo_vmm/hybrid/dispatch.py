@@ -1,6 +1,7 @@
 """Where the descents of each kind of job start, what they aim at, and what they may spend."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,23 @@ from pymoo_vmm.hybrid.spacing import blended, even_stations, gaps
 
 # Descents in a batch that looks for basins, if Jacobians are exact.
 BATCH = 10
-# The steps for each point, and the rounds, that a job of each kind may take.
-_STEPS = {SEED: 50, HOP: 25, SPREAD: 20, PLACE: 12, POLISH: 30}
-_ROUNDS = {SEED: 80, HOP: 30, SPREAD: 200, PLACE: 20, POLISH: 100}
-# Sound descents may take so many times as much; a hop is a gamble, and may not.
-_PATIENCE = 20
-# The share of what the run has left that a job of each kind may take.
-_SHARE = {SEED: 0.5, HOP: 0.5, SPREAD: 0.9, PLACE: 0.9, POLISH: 1.0}
-# A descent is not begun unless it can have so many steps.
-_FEWEST_STEPS = {SEED: 15, HOP: 15, SPREAD: 2, PLACE: 3}
+
+
+class _Allowance(NamedTuple):
+    fewest: int  # a descent is not begun unless it can have so many steps
+    steps: int  # for each point
+    rounds: int
+    patience: float  # sound descents may take so many times the steps and rounds
+    share: float  # of what the run has left
+
+
+_ALLOWANCES = {
+    SEED: _Allowance(15, 50, 70, 20, 0.5),
+    HOP: _Allowance(12, 25, 30, 1, 0.5),
+    SPREAD: _Allowance(2, 20, 200, 20, 0.9),
+    PLACE: _Allowance(3, 12, 20, 20, 0.9),
+    POLISH: _Allowance(3, 30, 40, 20, 1.0),
+}
 # The steps that placing a point usually takes.
 _PLACING = 6
 # A hop may drift this far along the normalised front, and a placed point this share of the spacing.
@@ -40,8 +49,13 @@ class Dispatcher:
     basins: Basins
     rng: np.random.Generator
 
-    def explore(self, kind: str, points: Table, count: int | None, outlook: Outlook) -> Job | None:
-        """Return descents from the most promising points; by default, fewer if steps are costly."""
+    def explore(
+        self, kind: str, points: Table, count: int | None, outlook: Outlook, brief: bool = False
+    ) -> Job | None:
+        """Return descents from the most promising points; by default, fewer if steps are costly.
+
+        If `brief`, they have half the usual allowance unless they prove sound.
+        """
         elite, m = self.showcase.elite, self.basins.rules.n_obj
         count = count or max(int(BATCH / outlook.step_evaluations**0.25), 2)
         points = elite.promising(points, _affordable(kind, count, outlook))
@@ -54,7 +68,10 @@ class Dispatcher:
         starts = {"X": X, "mix": aims.augmented(m, aims.FIRST_SHARE) / rates[:, :, None] / extent}
         if kind == HOP:
             starts |= self._aimed(X, elite.rivals(points["V"]), _HOP_ZONE) | starts
-        return self._job(kind, starts, len(X), outlook)
+        job = self._job(kind, starts, len(X), outlook)
+        if brief:
+            job.book["usual"] /= 2
+        return job
 
     def spread(self, others: Table, outlook: Outlook) -> Job | None:
         """Return VMM's two stages, from a few points of the front, or if it has too few, others."""
@@ -63,7 +80,7 @@ class Dispatcher:
             # A surface is only explored here, and placed later.
             outlook = outlook.less(min(_PLACING * showcase.count, outlook.steps_left / 2))
         count = _affordable(SPREAD, showcase.count, outlook)
-        if count < 2:
+        if count < max(min(showcase.count, BATCH), 2):
             return None
         size = max(count // 10, 2 * m)
         X, width = showcase.sample(size)["X"], self.basins.rules.width
@@ -89,7 +106,7 @@ class Dispatcher:
         if elite.feasible:
             self.showcase.anchor(F)
         X = np.unique(front["X"][front["status"] == LIVE], axis=0)
-        X = self.rng.permutation(X)[: int(min(len(X), outlook.steps_left / effort))]
+        X = self.rng.permutation(X)[: _affordable(POLISH, len(X), outlook, effort)]
         if not len(X):
             return None
         starts = self._aimed(X, np.zeros((len(X), F.shape[1])), np.inf)
@@ -107,20 +124,21 @@ class Dispatcher:
         }
 
     def _job(self, kind: str, starts: Table, count: int, outlook: Outlook, **notes: Array) -> Job:
+        allowance, left = _ALLOWANCES[kind], outlook.steps_left
         # However few points are wanted, a front must be explored to be covered.
-        steps = _STEPS[kind] * (max(count, 40) if kind == SPREAD else count)
-        most = _SHARE[kind] * np.array(
-            [outlook.steps_left * outlook.step_cost, outlook.rounds_left]
-        )
-        usual = np.array([steps * outlook.step_cost, _ROUNDS[kind]])
+        steps = allowance.steps * (max(count, 40) if kind == SPREAD else count)
+        usual = np.array([steps * outlook.step_cost, allowance.rounds])
+        most = allowance.share * np.array([left * outlook.step_cost, outlook.rounds_left])
         book = {
             "kind": kind,
             "count": count,
             "usual": np.minimum(usual, most),
-            "utmost": np.minimum(usual * (1 if kind == HOP else _PATIENCE), most),
+            "utmost": np.minimum(usual * allowance.patience, most),
+            "leave": (1 - allowance.share) * left if left < np.inf else 0.0,
         }
         return Job(self.basins.rules, book | notes, starts, self.rng)
 
 
-def _affordable(kind: str, count: int, outlook: Outlook) -> int:
-    return int(min(count, _SHARE[kind] * outlook.steps_left / _FEWEST_STEPS[kind]))
+def _affordable(kind: str, count: int, outlook: Outlook, effort: float = 0.0) -> int:
+    allowance = _ALLOWANCES[kind]
+    return int(min(count, allowance.share * outlook.steps_left / max(allowance.fewest, effort)))

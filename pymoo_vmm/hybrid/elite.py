@@ -123,13 +123,17 @@ class Elite:
     def _upsets(self, points: Table, others: Table) -> bool:
         """Return whether one of the points clearly beats a converged one of the others."""
         confirmed = self.normalised(others["V"][others["status"] == CONVERGED])
-        return bool((shortfall(self.normalised(points["V"]), confirmed) < -_UPSET).any())
+        own = self.normalised(points["V"])
+        worst, best = shortfall(own, confirmed), shortfall(confirmed, own).T
+        # At a corner of the front, all objectives but one are tied.
+        return bool(((worst < -_UPSET) | ((worst <= _TOLERANCE) & (best > 10 * _UPSET))).any())
 
     def _approach(self, points: Table) -> float:
         before = self.rules.violation(self.table["V"]).min(initial=np.inf)
         points = join([points, self.table])
         violation = self.rules.violation(points["V"])
-        self.table = take(points, np.lexsort((points["status"], violation))[:1])
+        favoured = violation * (1 - _TOLERANCE * (points["status"] != LIVE))
+        self.table = take(points, favoured.argmin(keepdims=True))
         return float(1 - violation.min() / before) if before > 0 else 0.0
 
     def _or_typical(self, extent: Array) -> Array:

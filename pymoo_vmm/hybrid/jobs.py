@@ -19,30 +19,34 @@ _SLOW = 0.1
 _GRACE = 5
 # On a smooth problem, however ill-conditioned, more than this share of trial points is accepted.
 _SOUND = 0.72
+# The weight of the earlier rounds in that share: a descent on ripples starts badly and ends well.
+_MEMORY = 0.9
 # A descent that is cut short has failed only if it was not sound, after so many trials.
-_FAIR_CHANCE = 15
+_FAIR_CHANCE = 10
 
 
 class Job:
     """Descents of one of the schedule's kinds.
 
-    `book` holds the `kind`, the `count` of points, and the `gain`, `cost`, `rounds`, `trials` and
-    `steps` so far. It also holds two limits on (cost, rounds): the `usual` one, and the `utmost`
-    for descents that are slow but sound. Without `starts`, the job is about to be restored.
+    `book` holds the `kind`, the `count` of points, the `gain`, `cost` and `rounds` so far, and the
+    recent `trials` and `steps`. It also holds two limits on (cost, rounds): the `usual` one, and the `utmost`
+    for descents that are slow but sound; and the steps to `leave` for the rest of the run.
+    Without `starts`, the job is about to be restored.
     """
 
     def __init__(
         self, rules: Settings, book: dict[str, Any], starts: Table | None, rng: np.random.Generator
     ) -> None:
         self.kind, count = book["kind"], book["count"]
-        self.book = {
+        self.book: dict[str, Any] = {
             **dict.fromkeys(("gain", "cost", "rounds", "trials", "steps"), 0.0),
             "lag": np.full(count, np.inf),
             "given_up": np.zeros(count, dtype=bool),
         } | book
         self.search: Any
         if self.kind == SPREAD:
-            self.search = Spreading(rules, starts and starts["X"], count, None, rng)
+            X = None if starts is None else starts["X"]
+            self.search = Spreading(rules, X, count, None, rng)
         elif self.kind == POLISH:
             self.search = Descent(dataclasses.replace(rules, line_search="armijo"), starts)
         else:
@@ -67,6 +71,7 @@ class Job:
         """Book a round that the search has made, and cut losses."""
         book = self.book
         sums = dict(gain=gain, cost=cost, rounds=1, trials=len(accepted), steps=int(accepted.sum()))
+        book["trials"], book["steps"] = _MEMORY * book["trials"], _MEMORY * book["steps"]
         book.update({name: book[name] + amount for name, amount in sums.items()})
         if self.kind == HOP and not self.search.done:
             self._race(elite)

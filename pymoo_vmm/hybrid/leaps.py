@@ -23,9 +23,9 @@ def leaps(
     Price's differential evolution), often lead from one bottom to another.
     """
     (count, n), (lower, upper), rows = X.shape, box, np.arange(len(X))
-    kind = rng.choice(len(_CHANCES), size=count, p=list(_CHANCES.values()))
+    kind: Array = rng.choice(len(_CHANCES), size=count, p=list(_CHANCES.values()))
     variable = (rng.random(X.shape) * (upper > lower)).argmax(axis=1)
-    moved = (kind == 0)[:, None] | (np.arange(n) == variable[:, None])
+    moved = np.equal(kind, 0)[:, None] | (np.arange(n) == variable[:, None])
 
     from_bottoms = (rng.random(count) < _FROM_BOTTOMS) & (len(bottoms) > 1)
     picks = rng.integers(

@@ -13,19 +13,21 @@ from pymoo_vmm.hybrid.outlook import Outlook
 SEED, HOP, SPREAD, PLACE, POLISH = "seed", "hop", "spread", "place", "polish"
 
 # What descents may spend for each unit that evolution spends.
-_LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.03, 0.2, 1.0
+_LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.04, 0.2, 1.0
 # Progress that counts as news, and the generations without news after which a search is exhausted.
-_NEWS, _PATIENCE, _MOST_GENERATIONS = 2e-3, 60, 1000
+_NEWS, _PATIENCE, _MOST_GENERATIONS = 5e-3, 60, 1000
 # Generations that a front must survive before it is covered: at first, and once one has fallen.
 _FIRST_WAIT, _WAIT = 3, 40
 # Progress after which a front must be covered again.
 _MOVED = 0.03
 # The finish begins when this multiple of its likely steps is left, or so many rounds.
-_FINISH_MARGIN, _FINISH_ROUNDS = 2.0, 50
+_FINISH_MARGIN, _FINISH_ROUNDS, _LEAST_EFFORT = 2.0, 50, 3.0
+# It adds at most this share to the cost.
+_FINISH_SHARE = 0.5
 # What a finish leaves over goes to evolution, but for this share, which is for the next finish.
-_ENCORE = 0.3
-# Where descents seldom converge, a polish may add this share to the cost, at so many steps a point.
-_DOUBTFUL_SHARE, _DOUBTFUL_EFFORT = 0.08, 20
+_ENCORE, _MOST_FINISHES = 0.3, 3
+# Where descents seldom converge, polishing may take this share of the cost, at so many steps a point.
+_DOUBTFUL_SHARE, _DOUBTFUL_EFFORT = 0.06, 20
 
 
 @dataclass
@@ -47,6 +49,7 @@ class Schedule:
     effort: float = 4.0
     # The progress since the front was last covered.
     uncovered: float = 1.0
+    polish_cost: float = 0.0
     n_generations: int = 0
     n_spreads: int = 0
     n_finishes: int = 0
@@ -76,6 +79,8 @@ class Schedule:
             self.descent_gain = 0.5 * self.descent_gain + gain
             self.descent_cost = 0.5 * self.descent_cost + cost
             self.credit -= cost
+        elif kind == POLISH:
+            self.polish_cost += cost
         elif kind == SPREAD:
             self.n_spreads, self.last_spread = self.n_spreads + 1, self.n_generations
             self.uncovered = 0.0
@@ -94,7 +99,9 @@ class Schedule:
         floor = max(_USUAL_SHARE * self.trust / np.sqrt(step_evaluations), _LEAST_SHARE)
         descent = self.descent_gain / max(self.descent_cost, 1.0)
         evolution = (self.evolution_gain + _NEWS) / self.evolution_cost
-        return float(np.clip(_USUAL_SHARE * descent / evolution, floor, _MOST_SHARE))
+        return float(
+            np.clip(_USUAL_SHARE * descent / evolution, floor, max(_MOST_SHARE * self.trust, floor))
+        )
 
     @property
     def trusted(self) -> bool:
@@ -105,23 +112,25 @@ class Schedule:
     def exhausted(self) -> bool:
         """Whether more generations are unlikely to pay."""
         calm = self.n_generations - self.last_news
-        return calm >= max(_PATIENCE, self.last_news // 2)
+        return calm >= min(max(_PATIENCE, self.last_news // 3), 2 * _PATIENCE)
 
-    def review(self, outlook: Outlook, count: int) -> None:
+    def review(self, outlook: Outlook, count: int, n_offsprings: int) -> None:
         """Decide what is `due` between two generations, for a front of `count` points."""
         if self.due or self.ending:
             return
         quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
         uncovered = self.uncovered > _MOVED
-        finish = [SPREAD] * (uncovered and quiet < _WAIT) + [PLACE, POLISH]
+        finish = [SPREAD] * uncovered + [PLACE, POLISH]
         if outlook.open_ended and (self.exhausted or self.n_generations >= _MOST_GENERATIONS):
             self.end(finish)
-        elif self._end_is_near(outlook, count):
-            self.due, self.n_finishes = finish, self.n_finishes + 1
+        elif self._end_is_near(outlook, count, n_offsprings):
+            # Given time, evolution has covered the front itself.
+            self.due = finish if quiet < _WAIT else [PLACE, POLISH]
+            self.n_finishes += 1
         elif self.exhausted and self.last_finish < self.last_news:
             # A termination that watches for stagnation ends the run without notice.
             self.due, self.last_finish = finish, self.n_generations
-        elif uncovered and self.trusted and quiet >= self._wait():
+        elif uncovered and self.trusted and quiet >= self._wait(outlook.step_evaluations):
             self.due = [SPREAD]
         elif self.credit > 0 and self.n_generations >= _FIRST_WAIT - 1 and not self.n_finishes:
             self.due = [HOP]
@@ -130,25 +139,26 @@ class Schedule:
         """Return the steps that a polished point is likely to need, and what all may spend."""
         if self.trusted:
             return self.effort, outlook
-        left = min(outlook.cost_left, _DOUBTFUL_SHARE * outlook.cost)
+        left = min(outlook.cost_left, max(_DOUBTFUL_SHARE * outlook.cost - self.polish_cost, 0.0))
         return _DOUBTFUL_EFFORT, replace(outlook, cost_left=left)
 
     def end(self, last: list[str]) -> None:
         """End the run after the given jobs."""
         self.due, self.ending = last, True
 
-    def _wait(self) -> int:
-        return (
-            _FIRST_WAIT * 5**self.n_spreads if self.last_upset < 0 else _WAIT * (1 + self.n_spreads)
-        )
+    def _wait(self, step_evaluations: float) -> float:
+        """Return the quiet generations before a spread: more, the costlier a mistake would be."""
+        if self.last_upset < 0:
+            return _FIRST_WAIT * 5**self.n_spreads * step_evaluations
+        return _WAIT * (1 + self.n_spreads) * step_evaluations**0.5
 
-    def _end_is_near(self, outlook: Outlook, count: int) -> bool:
-        share = _ENCORE**self.n_finishes
-        steps = count * _FINISH_MARGIN * self.effort * max(self.trust, 0.2)
-        steps = min(steps, 0.5 * outlook.cost / outlook.step_cost)
+    def _end_is_near(self, outlook: Outlook, count: int, n_offsprings: int) -> bool:
+        if self.n_finishes >= _MOST_FINISHES:
+            return False
+        steps = count * _FINISH_MARGIN * max(self.effort, _LEAST_EFFORT) * max(self.trust, 0.2)
+        steps = min(steps, _FINISH_SHARE * outlook.cost / outlook.step_cost)
         rounds = min(_FINISH_ROUNDS, self.n_generations)
         # The next chance comes a generation later.
-        spare = outlook.steps_left - count / outlook.step_cost
-        return self.n_finishes < 3 and (
-            spare <= share * steps or outlook.rounds_left <= share * rounds
-        )
+        spare = outlook.steps_left - n_offsprings / outlook.step_evaluations
+        share = _ENCORE**self.n_finishes
+        return spare <= share * steps or outlook.rounds_left <= share * rounds

@@ -54,11 +54,7 @@ class Hybrid:
         # The best offspring since the last hop that may lie in other basins.
         self.brood: Table | None = None
         self.runaways: Table | None = None
-
-    @property
-    def needs_jacobians(self) -> bool:
-        """Whether the round holds trial points alone."""
-        return not len(self._round["X"])
+        self.needs_jacobians = False
 
     @property
     def done(self) -> bool:
@@ -77,12 +73,16 @@ class Hybrid:
 
     def plan(self, outlook: Outlook) -> None:
         """Decide what the next round holds."""
+        size = len(self.population)
+        count = self.options.n_offsprings or size
+        # Mending a Jacobian takes evaluations that a job does not foresee.
+        if self.job is not None and outlook.steps_left < self.job.book["leave"]:
+            self._collect(self.job)
         if self.job is None:
-            self.schedule.review(outlook, self.options.count)
+            self.schedule.review(outlook, self.options.count, count)
         while self.job is None and self.schedule.due:
             self.job = self._start(self.schedule.due.pop(0), outlook)
-        size = len(self.population)
-        count = int(min(self.options.n_offsprings or size, max(outlook.evaluations_left, 1)))
+        count = int(min(count, max(outlook.evaluations_left, 1)))
         # Where rounds are scarcer than evaluations, evolution goes on beside the descents.
         if self.job is not None and outlook.rounds_left * count >= outlook.steps_left:
             count = 0
@@ -91,17 +91,20 @@ class Hybrid:
         if count:
             X = self.variation.offspring(homes, self.basins.table["X"], self.rng)
         self.round = {"X": X, "homes": homes, "outlook": asdict(outlook)}
+        self.needs_jacobians = not count
 
     def _start(self, kind: str, outlook: Outlook) -> Job | None:
-        dispatcher, options = self.dispatcher, self.options
+        dispatcher, options, schedule = self.dispatcher, self.options, self.schedule
         if kind == SEED:
             return dispatcher.explore(SEED, self.population.table, options.n_starts, outlook)
         if kind == HOP:
             brood, self.brood = self.brood, None
-            return brood and dispatcher.explore(HOP, self._novel(brood), None, outlook)
+            if brood is None:
+                return None
+            return dispatcher.explore(HOP, self._novel(brood), None, outlook, not schedule.trusted)
         if kind == POLISH:
-            return dispatcher.polish(*self.schedule.polish_allowance(outlook))
-        if not (options.spread and self.elite.feasible and self.schedule.trusted):
+            return dispatcher.polish(*schedule.polish_allowance(outlook))
+        if not (options.spread and self.elite.feasible and schedule.trusted):
             return None
         if self.showcase.stands():
             return None
@@ -217,4 +220,4 @@ class Hybrid:
             self.job.search.restore(state["job"]["search"])
 
 
-_PLAIN = ("round", "brood", "runaways")
+_PLAIN = ("round", "brood", "runaways", "needs_jacobians")

@@ -46,7 +46,7 @@ class Subproblems:
 
     def _standing(self, V: Array, places: Array, frame: Table) -> tuple[Array, Array]:
         """Return the violation of each row of values, and its score in each of its places."""
-        finite = np.isfinite(V).all(axis=1)
+        finite = np.all(np.isfinite(V), axis=1)
         P = (V[:, : self.rules.n_obj] - frame["ideal"]) / frame["extent"]
         P = np.repeat(np.where(finite[:, None], P, 0.0), places.shape[1], axis=0)
         scores = self.decomposition.do(P, weights=self.weights[places.ravel()], _type="one_to_one")

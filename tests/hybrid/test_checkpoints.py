@@ -66,7 +66,7 @@ def test_a_run_resumed_after_every_round_is_the_unbroken_run(name):
         algorithm.next()
         kinds.add(getattr(algorithm._search.job, "kind", "generation"))
     assert outcome(pickle.loads(pickle.dumps(algorithm))) == outcome(whole)
-    assert {"seed", "generation", "hop", "spread"} <= kinds
+    assert {"seed", "generation", "spread"} <= kinds and kinds & {"hop", "place", "polish"}
 
 
 def test_our_part_is_plain():

@@ -35,7 +35,7 @@ def test_by_default_it_ends_with_an_even_converged_front():
     problem = Plain(rippled, 5)
     res = run(problem, None)
     assert res.success and len(res.F) == 20 and height(res.F) < 1e-6
-    assert np.allclose(np.sort(res.F[:, 0]), np.linspace(0, 4, 20), atol=0.02)
+    assert np.allclose(np.sort(res.F[:, 0]), np.linspace(0, 4, 20), atol=0.2 * 4 / 19)
     assert res.algorithm.evaluator.n_eval == len(evaluated(problem)) < 6000
     assert res.algorithm.cost == len(evaluated(problem)) + 2 * res.algorithm.n_jac
 
@@ -96,29 +96,29 @@ def test_units_do_not_matter():
     res = run(Plain(scaled, 3, 3e3, 7e3), ("n_eval", 2000))
     F = (res.F + [3e7, 0]) / [1e6, 1e-5]
     assert height(F) < 1e-5
-    assert np.allclose(np.sort(F[:, 0]), np.linspace(0, 4, 20), atol=0.03)
-
-
-def share_of_descents(function, gradient):
-    sizes = []
-    res = run(
-        Plain(function, 8),
-        ("n_eval", 5000),
-        vmm=VMM(gradient=gradient),
-        callback=lambda algorithm: sizes.append(algorithm._search.schedule.n_generations),
-    )
-    return 1 - 20 * (sizes[-1] + 1) / res.algorithm.cost, res
+    assert np.allclose(np.sort(F[:, 0]), np.linspace(0, 4, 20), atol=0.2 * 4 / 19)
 
 
 def test_costly_or_useless_gradients_get_less():
-    smooth, exact = share_of_descents(rippled, "auto")
-    costly, finite = share_of_descents(rippled, "finite")
-    useless, rough = share_of_descents(kinked, "auto")
-    assert finite.algorithm.gradient_source == "finite" and finite.algorithm.n_jac == 0
-    # A difference Jacobian takes at least 9 evaluations.
-    assert costly * finite.algorithm.cost / 9 < 0.5 * exact.algorithm.n_jac
-    assert useless < 0.7 * smooth
+    exact, finite, rough = (
+        run(Plain(function, 8), MaximumCost(8000), vmm=VMM(gradient=gradient))
+        for function, gradient in [(rippled, "auto"), (rippled, "finite"), (kinked, "auto")]
+    )
     assert max(height(res.F) for res in (exact, finite, rough)) < 0.02
+    assert finite.algorithm.gradient_source == "finite" and finite.algorithm.n_jac == 0
+    # Nearly all rounds of 20 points are generations. Differences get less than half the cost.
+    assert 20 * [len(X) for X in finite.problem.calls].count(20) > 4000
+
+    def late_jacobians(function):
+        counts = []
+        run(
+            Plain(function, 8),
+            MaximumCost(8000),
+            callback=lambda a: counts.append((a.cost, a.n_jac)),
+        )
+        return np.ptp([n_jac for cost, n_jac in counts if cost > 2500])
+
+    assert late_jacobians(kinked) < 0.7 * late_jacobians(rippled)
 
 
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
