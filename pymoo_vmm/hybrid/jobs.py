@@ -50,7 +50,7 @@ class Job:
         elif self.kind == POLISH:
             self.search = Descent(dataclasses.replace(rules, line_search="armijo"), starts)
         else:
-            self.search = Descent(rules, starts, bequeath=self.explores)
+            self.search = Descent(rules, starts)
 
     @property
     def explores(self) -> bool:
@@ -89,10 +89,8 @@ class Job:
         book["given_up"][live["start"][slow]] = True
         self.search.stop(live["start"][slow])
 
-    def close(self) -> tuple[Table, Table]:
-        """Stop, and return all ends, and those that show how well descents do."""
-        if self.explores and not self.search.done:
-            self.search.stop(np.arange(self.book["count"]))
+    def ends(self) -> tuple[Table, Table]:
+        """Return all ends, and those that show how well descents do."""
         report = self.search.report()
         ends = {name: report[name] for name in REPORT}
         sound = ends["n_steps"] >= _SOUND * ends["n_trials"]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.front.selection import farthest
 
 # The chances of the kinds of leap. The first moves all variables, and the others move one.
 _CHANCES = {"whole difference": 0.2, "difference": 0.45, "copy": 0.15, "draw": 0.2}
@@ -12,6 +13,15 @@ _FROM_BOTTOMS = 0.6
 _RIVALS = 4
 # Donors closer than this share of the box count as the same.
 _SAME = 1e-3
+# So many of the latest bottoms are kept, and as many older ones that differ most from them.
+_KEPT = 15
+
+
+def with_bottoms(new: Array, old: Array, width: Array) -> Array:
+    """Return the bottoms to keep, the latest first."""
+    X = np.vstack([new, old])
+    latest = np.arange(min(len(X), _KEPT))
+    return X[np.append(latest, farthest(X / width, _KEPT, X[latest] / width))]
 
 
 def leaps(
@@ -23,7 +33,7 @@ def leaps(
     Price's differential evolution), often lead from one bottom to another.
     """
     (count, n), (lower, upper), rows = X.shape, box, np.arange(len(X))
-    kind: Array = rng.choice(len(_CHANCES), size=count, p=list(_CHANCES.values()))
+    kind = rng.choice(np.arange(len(_CHANCES)), size=count, p=list(_CHANCES.values()))
     variable = (rng.random(X.shape) * (upper > lower)).argmax(axis=1)
     moved = np.equal(kind, 0)[:, None] | (np.arange(n) == variable[:, None])
 

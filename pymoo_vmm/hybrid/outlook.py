@@ -49,9 +49,9 @@ class Outlook:
         """How many points with their Jacobians the rest of the run can pay for."""
         return min(self.cost_left / self.step_cost, self.evaluations_left / self.step_evaluations)
 
-    def less(self, steps: float) -> "Outlook":
-        """Return the outlook once so many steps are set aside."""
-        return replace(self, cost_left=(self.steps_left - steps) * self.step_cost)
+    def limited(self, steps: float) -> "Outlook":
+        """Return the outlook of a job that may take at most so many steps."""
+        return replace(self, cost_left=min(self.cost_left, steps * self.step_cost))
 
     def cost_of(self, accepted: Array) -> float:
         """Return the cost of trial points. Those that are refused need no difference probes."""

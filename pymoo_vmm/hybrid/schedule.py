@@ -1,6 +1,6 @@
 """When descents are due, and how the cost of a run is shared between them and evolution."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Schedule:
     uncovered: float = 1.0
     polish_cost: float = 0.0
     n_generations: int = 0
+    # Hops in a row that brought no news.
+    n_fruitless: int = 0
     n_spreads: int = 0
     n_finishes: int = 0
     last_news: int = 0
@@ -79,6 +81,7 @@ class Schedule:
             self.descent_gain = 0.5 * self.descent_gain + gain
             self.descent_cost = 0.5 * self.descent_cost + cost
             self.credit -= cost
+            self.n_fruitless = 0 if gain > _NEWS else self.n_fruitless + 1
         elif kind == POLISH:
             self.polish_cost += cost
         elif kind == SPREAD:
@@ -96,7 +99,8 @@ class Schedule:
 
     def _share(self, step_evaluations: float) -> float:
         # When nobody makes progress, descents that work and are cheap still try other basins.
-        floor = max(_USUAL_SHARE * self.trust / np.sqrt(step_evaluations), _LEAST_SHARE)
+        hope = self.trust / np.sqrt(step_evaluations) / (1 + self.n_fruitless / 3)
+        floor = max(_USUAL_SHARE * hope, _LEAST_SHARE)
         descent = self.descent_gain / max(self.descent_cost, 1.0)
         evolution = (self.evolution_gain + _NEWS) / self.evolution_cost
         return float(
@@ -107,6 +111,11 @@ class Schedule:
     def trusted(self) -> bool:
         """Whether descents converge often enough to be sent to targets."""
         return self.trust > 0.5
+
+    @property
+    def rugged(self) -> bool:
+        """Whether the problem has shown a local front."""
+        return self.last_upset >= 0
 
     @property
     def exhausted(self) -> bool:
@@ -139,8 +148,8 @@ class Schedule:
         """Return the steps that a polished point is likely to need, and what all may spend."""
         if self.trusted:
             return self.effort, outlook
-        left = min(outlook.cost_left, max(_DOUBTFUL_SHARE * outlook.cost - self.polish_cost, 0.0))
-        return _DOUBTFUL_EFFORT, replace(outlook, cost_left=left)
+        left = max(_DOUBTFUL_SHARE * outlook.cost - self.polish_cost, 0.0)
+        return _DOUBTFUL_EFFORT, outlook.limited(left / outlook.step_cost)
 
     def end(self, last: list[str]) -> None:
         """End the run after the given jobs."""
@@ -148,7 +157,7 @@ class Schedule:
 
     def _wait(self, step_evaluations: float) -> float:
         """Return the quiet generations before a spread: more, the costlier a mistake would be."""
-        if self.last_upset < 0:
+        if not self.rugged:
             return _FIRST_WAIT * 5**self.n_spreads * step_evaluations
         return _WAIT * (1 + self.n_spreads) * step_evaluations**0.5
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array, Table, join, take
-from pymoo_vmm.descent.status import UNBOUNDED
+from pymoo_vmm.descent.status import CONVERGED, UNBOUNDED
 from pymoo_vmm.front.archive import admissible
-from pymoo_vmm.hybrid.basins import Basins
 from pymoo_vmm.hybrid.dispatch import BATCH, Dispatcher
 from pymoo_vmm.hybrid.elite import Elite, unconfirmed
 from pymoo_vmm.hybrid.jobs import Job
+from pymoo_vmm.hybrid.leaps import with_bottoms
 from pymoo_vmm.hybrid.outlook import Outlook
 from pymoo_vmm.hybrid.schedule import HOP, PLACE, POLISH, SEED, SPREAD, Schedule
 from pymoo_vmm.hybrid.showcase import Showcase
@@ -44,15 +44,16 @@ class Hybrid:
     ) -> None:
         self.variation, self.options, self.rng = variation, options, rng
         self.population, self.rules = variation.population, variation.population.rules
-        self.elite, self.basins = Elite(self.rules, self.population.weights), Basins(self.rules)
+        self.elite = Elite(self.rules, self.population.weights)
         self.showcase = Showcase(self.elite, self.population, options.count, options.directed)
-        self.dispatcher = Dispatcher(self.showcase, self.basins, rng)
         self.schedule = Schedule()
         self.job: Job | None = None
         # The round under way: its offspring `X`, their `homes`, and the `outlook` before it.
         self.round: dict[str, Any] | None = None if X is None else {"X": X}
         # The best offspring since the last hop that may lie in other basins.
         self.brood: Table | None = None
+        # Where descents that looked for basins have converged, on the front or not.
+        self.bottoms = np.zeros((0, len(self.rules.lower)))
         self.runaways: Table | None = None
         self.needs_jacobians = False
 
@@ -89,28 +90,25 @@ class Hybrid:
         homes = self.rng.permutation(max(count, size))[:count] % size
         X = np.zeros((0, len(self.rules.lower)))
         if count:
-            X = self.variation.offspring(homes, self.basins.table["X"], self.rng)
+            X = self.variation.offspring(homes, self.bottoms, self.rng)
         self.round = {"X": X, "homes": homes, "outlook": asdict(outlook)}
         self.needs_jacobians = not count
 
     def _start(self, kind: str, outlook: Outlook) -> Job | None:
-        dispatcher, options, schedule = self.dispatcher, self.options, self.schedule
+        dispatcher = Dispatcher(self.elite, self.showcase, self.schedule, outlook, self.rng)
         if kind == SEED:
-            return dispatcher.explore(SEED, self.population.table, options.n_starts, outlook)
+            return dispatcher.explore(SEED, self.population.table, self.options.n_starts)
         if kind == HOP:
             brood, self.brood = self.brood, None
-            if brood is None:
-                return None
-            return dispatcher.explore(HOP, self._novel(brood), None, outlook, not schedule.trusted)
+            return None if brood is None else dispatcher.explore(HOP, self._novel(brood))
         if kind == POLISH:
-            return dispatcher.polish(*schedule.polish_allowance(outlook))
-        if not (options.spread and self.elite.feasible and schedule.trusted):
-            return None
-        if self.showcase.stands():
+            return dispatcher.polish()
+        able = self.options.spread and self.elite.feasible and self.schedule.trusted
+        if not able or self.showcase.stands():
             return None
         if kind == PLACE:
-            return None if options.directed else dispatcher.place(outlook)
-        return dispatcher.spread(self.brood or self.population.table, outlook)
+            return None if self.options.directed else dispatcher.place()
+        return dispatcher.spread(self.brood or self.population.table)
 
     def trials(self) -> Array:
         """Return the offspring, and then one point for each running descent."""
@@ -169,14 +167,15 @@ class Hybrid:
 
     def _collect(self, job: Job) -> None:
         """Hand the ends of a job's descents to everyone who can use them."""
-        self.job, (ends, judged) = None, job.close()
+        self.job, (ends, judged) = None, job.ends()
         elite, m = self.elite, self.rules.n_obj
         found = admissible(ends, self.rules)
         _, upset = elite.add(ends)
         self.schedule.progress(0.0, upset)
         self.schedule.descents(job.kind, job.book["gain"], job.book["cost"], judged)
         if job.explores:
-            self.basins.add(job.search.outcome())
+            new = ends["X"][ends["status"] == CONVERGED]
+            self.bottoms = with_bottoms(new, self.bottoms, self.rules.width)
         if len(found["X"]):
             self.population.offer(found["X"], found["V"], None, elite.frame)
             if "anchors" in job.book:
@@ -202,7 +201,6 @@ class Hybrid:
         return {name: getattr(self, name) for name in _PLAIN} | {
             "population": self.population.table,
             "elite": self.elite.state(),
-            "basins": self.basins.table,
             "anchors": self.showcase.anchors,
             "schedule": asdict(self.schedule),
             "job": None if self.job is None else self.job.state(),
@@ -212,7 +210,7 @@ class Hybrid:
         """Continue from a `state()`."""
         for name in _PLAIN:
             setattr(self, name, state[name])
-        self.population.table, self.basins.table = state["population"], state["basins"]
+        self.population.table = state["population"]
         self.elite.restore(state["elite"])
         self.showcase.anchors, self.schedule = state["anchors"], Schedule(**state["schedule"])
         if state["job"] is not None:
@@ -220,4 +218,4 @@ class Hybrid:
             self.job.search.restore(state["job"]["search"])
 
 
-_PLAIN = ("round", "brood", "runaways", "needs_jacobians")
+_PLAIN = ("round", "brood", "bottoms", "runaways", "needs_jacobians")
