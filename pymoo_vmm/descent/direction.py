@@ -26,7 +26,8 @@ _MOST_HELD = 32
 class Subproblem:
     """Solves tables with the columns A, c, cap, w (a guess of the weights), low and high.
 
-    A solution has the columns w, v = Aᵀw, d, and `fixed`, the variables held at a bound.
+    A solution has the columns w, v = Aᵀw, d, `fixed` (the variables held at a bound), and `blur`
+    (the rounding error in the model's value).
     """
 
     n_obj: int
@@ -130,7 +131,8 @@ class Subproblem:
         else:
             HA = held.reduce(A, inverse, rows)
             c = c + dot(A, held.carried[:, None, :])
-        w = solve_dual(HA @ A.mT, c, self.n_obj, task["cap"], task["w"], self.method)
+        Q = HA @ A.mT
+        w = solve_dual(Q, c, self.n_obj, task["cap"], task["w"], self.method)
         d, v = combine(-w, HA), combine(w, task["A"])
         free_v = v * ~fixed if bounded else v
         # One number that stands in for B⁻¹ where the metric itself cannot be used.
@@ -142,7 +144,8 @@ class Subproblem:
             push = np.where(held.mask, shift - size[:, None] * held.forces(w), push)
         if bounded:
             d = np.where(fixed, shift, d)
-        return {"w": w, "v": v, "d": d, "fixed": fixed, "size": size, "push": push}
+        blur = 1e-16 * dot(w * w, np.einsum("kii->ki", Q))
+        return {"w": w, "v": v, "d": d, "fixed": fixed, "size": size, "push": push, "blur": blur}
 
     def _improves(self, task: Table, solution: Table) -> Array:
         """Return where d lowers the linear model, up to rounding, and meets its constraints."""

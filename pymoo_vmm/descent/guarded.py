@@ -245,7 +245,9 @@ class GuardedSteps:
         rules = self.rules
         restoring = t["elastic"] & (t["price"] > elastic.FIRST_PRICE)
         task = self._solve(t)
-        self._redirect(t, (restoring & ~t["elastic"]) | ~np.isfinite(t["theta"]))
+        # Damping can inflate a metric until its direction is lost in rounding.
+        blurred = t.get("blur", 0.0) > 0.01 * t["level"] * np.maximum(-t["theta"], 1e-8)
+        self._redirect(t, (restoring & ~t["elastic"]) | ~np.isfinite(t["theta"]) | blurred)
         self._steer(t)
         small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
         feasible = rules.violation(t["V"]) == 0 if rules.constrained else np.True_
@@ -255,7 +257,8 @@ class GuardedSteps:
             hopeless = elastic.is_hopeless(t, rules.n_obj)
             t["despair"] = (t["despair"] + hopeless) * t["elastic"]
             kinked |= hopeless & (t["despair"] >= 8)
-        suspect = small | crawling | kinked | (effort >= _PATIENCE)
+        motionless = t["length"] == 0
+        suspect = small | crawling | kinked | motionless | (effort >= _PATIENCE)
         if suspect.any():
             whole, each = np.full((2, len(small)), np.inf)
             w = t["w"].copy()
@@ -269,7 +272,7 @@ class GuardedSteps:
             closer = (residual < 0.7 * t["least"]) & (effort < _PATIENCE)
             t["least"] = np.where(closer, residual, t["least"])
             t["idle"] = np.where(closer, 0.0, t["idle"] + suspect * effort)
-            stuck = (t["idle"] >= _PATIENCE) | (suspect & ~t["d"].any(axis=1)) | kinked
+            stuck = (t["idle"] >= _PATIENCE) | motionless | kinked
             critical = small & feasible & (whole < 1) & ((each < 1) | stuck)
             # A collapsed metric deserves a fresh one, for as long as that helps.
             retry = stuck & ~critical & (t["least"] < 0.1 * t["least_at_reset"])

@@ -79,7 +79,8 @@ def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
     best = np.where(np.isfinite(values).all(axis=1) & (best > 0), best, rules.gamma)
     # A parabola that has been wrong several times is trusted less each time.
     most = rules.gamma ** np.maximum(t["n_refused"], 1)
-    return np.clip(best, np.minimum(0.1, most), most)
+    least = np.where(t["n_refused"] > 1, 0.01, 0.1)
+    return np.clip(best, np.minimum(least, most), most)
 
 
 def renew_credit(t: Table, rules: Settings) -> None:

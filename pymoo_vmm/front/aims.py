@@ -125,6 +125,7 @@ def starts_for(plan: Table, archive: Archive) -> Table:
     legacy = {name: column[parent] for name, column in table.items() if name.startswith(PREFIX)}
     # The parent's curvature is that of its own weighted sum, whose weights had another size.
     size = dot(table["weights"][parent, : rules.n_obj], archive.extent)
+    size /= plan["mix"].sum(axis=2).mean(axis=1)
     return legacy | {
         "X": np.clip(X, lower, upper, out=X),
         "gain": table["gain"][parent] * size,

@@ -70,8 +70,24 @@ class Curve:
         target = self.P[link] + share[:, None] * (self.P[link + 1] - self.P[link])
         right = share > 0.5 if kind == aims.BETWEEN else np.full(len(link), kind == aims.FROM_RIGHT)
         start = np.where(right, 1 - share, share) * (kind == aims.BETWEEN)
-        other = (link + 1 - right)[:, None]
-        return aims.orders(link + right, other, start[:, None], target, np.eye(2), zone, kind)
+        parent, other = link + right, link + 1 - right
+        others, shares = self._parabola(parent, other, start)
+        return aims.orders(parent, others, shares, target, np.eye(2), zone, kind)
+
+    def _parabola(self, parent: Array, other: Array, share: Array) -> tuple[Array, Array]:
+        """Return the points and shares that interpolate x through a link and a point beside it."""
+        last, link = len(self.P) - 1, np.minimum(parent, other)
+        solid = np.append(~self.gap, False)
+        beside = np.stack([link - 1, np.minimum(link + 2, last)])
+        position = self.P[:, 0] - self.P[:, 1]
+        at = (position[beside] - position[parent]) / (position[other] - position[parent])
+        third = share * (share - 1) / (at * (at - 1))
+        # Too near a third point would magnify errors, and too far a one says nothing.
+        fit = solid[np.stack([link - 1, link + 1])] & solid[link] & (np.abs(third) < 1)
+        side = np.where(fit, np.abs(at - share), np.inf).argmin(axis=0), np.arange(len(link))
+        third = np.where(fit[side], third[side], 0.0)
+        second = share - np.where(fit[side], third * at[side], 0.0)
+        return np.column_stack([other, beside[side]]), np.column_stack([second, third])
 
     def _into_gap(self, link: int) -> list[Table]:
         """Probe a gap from each edge, up to the first failure from there, and all across it."""

@@ -44,7 +44,7 @@ class Spreading:
         self.marks: Table = {"target": np.zeros((0, rules.n_obj)), "kind": np.zeros(0, dtype=int)}
         self.wave: Table | None = None
         self.wave_size = self.n_started = self.descent.n_live
-        self.patience = np.inf
+        self.patience = self.most_rounds = np.inf
         self.n_exploring = self.n_placing = 0
         self.exploring = True
         self.centres: Array | None = None
@@ -93,24 +93,27 @@ class Spreading:
         return np.array([np.median(column) if len(column) else 1.0 for column in seen])
 
     def _drop_stragglers(self) -> None:
-        """Stop exploring descents that are slow and nearly there, or far slower than the rest.
+        """Stop descents that are far slower than the rest, or that explore and are nearly there.
 
         Their points guide the next wave, but are not reported.
         """
-        descent = self.descent
-        if descent.done or not self.exploring or self.rules.n_obj == 1:
+        descent, rounds = self.descent, self.descent.n_rounds
+        if descent.done or self.rules.n_obj == 1:
             return
-        if descent.n_live <= 0.15 * self.wave_size:
-            self.patience = min(self.patience, 1.5 * descent.n_rounds + 3)
-        if descent.n_rounds < min(self.patience, _SLOW):
+        share = descent.n_live / self.wave_size
+        if self.exploring and share <= 0.15:
+            self.patience = min(self.patience, 1.5 * rounds + 3)
+        overdue = rounds >= self.most_rounds and (self.exploring or share <= 0.15)
+        content = self.exploring and (rounds >= _SLOW or share <= 0.3)
+        if not (overdue or content):
             return
         live = descent.live("start", "theta", "V")
         leaving = (-live["theta"] < _NEARLY_THERE) & self.rules.usable(live["V"])
-        if descent.n_rounds >= self.patience:
+        if overdue or rounds >= self.patience:
             # Until something feasible is known, any descent may be the only one to find it.
             known = self.archive is not None or self.rules.usable(descent.outcome()["V"]).any()
             leaving |= known
-        if self.wave is not None:
+        if self.wave is not None and rounds < 3 * self.most_rounds:
             # Nothing else would take an end of the front any further.
             leaving &= self.wave["kind"][live["start"] - self.wave["start"][0]] < aims.END
         descent.stop(live["start"][leaving])
@@ -129,6 +132,8 @@ class Spreading:
             if not len(found["X"]):
                 self.result = self.descent.report()
                 return
+            # The first stage shows how long a descent takes here.
+            self.most_rounds = 60 + 3 * self.descent.n_rounds
             self.archive = Archive(found, self.typical, rules)
             self.archive.prune()
             return
@@ -229,6 +234,6 @@ class Spreading:
 
 
 _PLAIN = (
-    *("typical", "marks", "wave", "wave_size", "n_started", "patience"),
+    *("typical", "marks", "wave", "wave_size", "n_started", "patience", "most_rounds"),
     *("n_exploring", "n_placing", "exploring", "centres", "result", "runaways"),
 )
