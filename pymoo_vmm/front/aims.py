@@ -8,7 +8,9 @@ are archive points, and inherits the parent's curvature. It minimises the larges
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, dot, join
+from pymoo_vmm.descent import model
 from pymoo_vmm.descent.curvature import PREFIX
+from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
 
 # What an order is for. A target that is missed leaves a mark of its kind.
@@ -80,6 +82,20 @@ def corner_mixes(m: int, share: float = SHARE, share_of_rest: float = SHARE) -> 
     # The row of the objective that is left out repeats the next one.
     rest = eye[(np.arange(m) + np.eye(m, dtype=int)) % m]
     return np.concatenate([alone, rest + share_of_rest])
+
+
+def typical_variation(X: Array, F: Array, J: Array, rules: Settings) -> Array:
+    """Return how much each objective would vary over the box if it were linear."""
+    unit = model.open_units(X, J, rules) if rules.open_ended.any() else rules.width[None]
+    unit = unit * (rules.upper > rules.lower)
+    variation = dot(np.abs(J[:, : rules.n_obj]), unit[:, None, :])
+    seen = [column[np.isfinite(column) & (column > 1e-300)] for column in variation.T]
+    typical = np.array([np.median(column) if len(column) else 1.0 for column in seen])
+    if not len(F):
+        return typical
+    # An objective that is flat in most of the box is measured by its range.
+    extent = np.ptp(F, axis=0)
+    return np.where(typical < 1e-4 * extent, extent, typical)
 
 
 def first_aims(F: Array, typical: Array, rng: np.random.Generator) -> Table:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array, Table, dot, join, take
-from pymoo_vmm.descent import model
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent, without_plateaus
 from pymoo_vmm.descent.status import LIVE, STALLED, UNBOUNDED
@@ -73,8 +72,8 @@ class Spreading:
         """End the round, and the wave if this was its last."""
         with np.errstate(all="ignore"):
             if self.archive is None and not self.descent.n_rounds:
-                self.typical = self._typical_variation(self.trials()[accepted][: len(J)], J)
-                F = values[:, : self.rules.n_obj]
+                X, F = self.trials()[accepted][: len(J)], values[:, : self.rules.n_obj]
+                self.typical = aims.typical_variation(X, F[accepted], J, self.rules)
                 self.descent.aim(aims.first_aims(F, self.typical, self.rng))
             self.descent.advance(values, accepted, J, error)
             self._drop_stragglers()
@@ -82,15 +81,6 @@ class Spreading:
                 self._absorb()
                 if not self.done:
                     self._next_wave()
-
-    def _typical_variation(self, X: Array, J: Array) -> Array:
-        """Return how much each objective would vary over the box if it were linear."""
-        rules = self.rules
-        unit = model.open_units(X, J, rules) if rules.open_ended.any() else rules.width[None]
-        unit = unit * (rules.upper > rules.lower)
-        variation = dot(np.abs(J[:, : rules.n_obj]), unit[:, None, :])
-        seen = [column[np.isfinite(column) & (column > 1e-300)] for column in variation.T]
-        return np.array([np.median(column) if len(column) else 1.0 for column in seen])
 
     def _drop_stragglers(self) -> None:
         """Stop descents that are far slower than the rest, or that explore and are nearly there.
@@ -148,7 +138,7 @@ class Spreading:
         if not self.exploring:
             archive.drop_unfinished()
         kept = np.isin(points["start"], archive.table["start"])
-        missed = (wave["kind"] < aims.END) & ~(arrived & kept)
+        missed = (wave["kind"] < aims.END) & (wave["zone"] < np.inf) & ~(arrived & kept)
         self.marks = join([self.marks, {name: wave[name][missed] for name in self.marks}])
         if rules.n_obj > 2 and self.exploring and self.n_exploring > 1:
             new = archive.normalised(points["V"][kept, : rules.n_obj])

@@ -40,9 +40,12 @@ class Surface:
 
     @cached_property
     def spacing(self) -> float:
-        """The typical distance between neighbours in the cover."""
+        """The typical distance between neighbours, once there are `size` points."""
         cover = self.P[self.cover]
-        return float(np.median(KDTree(cover).query(cover, k=2)[0][:, 1])) if len(cover) > 1 else 1.0
+        if len(cover) == 1:
+            return 1.0
+        distance = float(np.median(KDTree(cover).query(cover, k=2)[0][:, 1]))
+        return distance * (len(cover) / self.size) ** (1 / (self.m - 1))
 
     def _blends(self, parent: Array, others: Array, share: Array) -> Table:
         offsets = self.P[others] - self.P[parent, None]
@@ -77,6 +80,11 @@ class Surface:
                 plan = self._blends(parent, other, share)
                 picks = farthest(across(plan["target"]), quota, known, 0.5 * self.spacing)
                 plans.append(self._orders(take(plan, picks), 0.5))
+            if len(self.marks) > len(self.P):
+                # Most aims miss, so x is far from linear in f. Sample ever closer to known points.
+                some = slice(self.size)
+                share = 0.003 ** rng.random(other[some].shape)
+                plans.append(self._orders(self._blends(parent[some], other[some], share), np.inf))
         return aims.merged(plans)
 
     def _corners(self) -> list[Table]:
