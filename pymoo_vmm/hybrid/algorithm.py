@@ -124,8 +124,8 @@ class HybridMOEAD(RoundAlgorithm):
                 raise ValueError(f"{name} must be a pymoo object such as {example}, not {part!r}.")
         if type(self.vmm) is not VMM or self.vmm.as_printed:
             raise ValueError(
-                "vmm must be a VMM(...): not a baseline or another subclass, since only its options "
-                "are used, and not VMM.paper(), which does not keep to the bounds."
+                "vmm must be a VMM(...): not a baseline or another subclass, since only its "
+                "options are used, and not VMM.paper(), which does not keep to the bounds."
             )
         if self.vmm.ref_dirs is not None:
             raise ValueError("Give ref_dirs to HybridMOEAD alone, with spacing='directions'.")
@@ -220,7 +220,7 @@ class HybridMOEAD(RoundAlgorithm):
 
 
 def _require_memory(count: int, n_obj: int) -> None:
-    """Refuse directions whose tables of all pairs, among themselves and with the elite, cannot fit."""
+    """Refuse directions whose tables of pairs, with each other and with the elite, cannot fit."""
     need, limit = 8.0 * count**2 * (30 + 10 * n_obj), validation.memory_limit()
     if need > limit:
         raise validation.TooLargeError(

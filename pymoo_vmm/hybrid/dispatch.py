@@ -18,7 +18,7 @@ from pymoo_vmm.hybrid.spacing import blended, even_stations, gaps
 
 # Descents in a batch that looks for basins, if Jacobians are exact.
 BATCH = 10
-# The steps that placing a point usually takes.
+# The steps that placing a point takes at least.
 _PLACING = 6
 # A hop may drift this far along the normalised front, and a placed point this share of the spacing.
 _HOP_ZONE, _PLACE_ZONE = 0.05, 0.05
@@ -77,8 +77,8 @@ class Dispatcher:
         showcase, rules = self.showcase, self.elite.rules
         if rules.n_obj > 2:
             # A surface is only explored here, and placed later.
-            left = self.outlook.steps_left
-            self.outlook = self.outlook.limited(max(left - _PLACING * showcase.count, left / 2))
+            left, effort = self.outlook.steps_left, max(self.schedule.effort, _PLACING)
+            self.outlook = self.outlook.limited(max(left - effort * showcase.count, left / 2))
         count = self._affordable(SPREAD, showcase.count)
         if count < max(min(showcase.count, BATCH), 2):
             return None
@@ -90,7 +90,9 @@ class Dispatcher:
     def place(self) -> Job | None:
         """Return descents from the front to evenly spaced targets."""
         elite, count = self.elite, self.showcase.count
-        if self._affordable(PLACE, count) < count or len(elite.table["X"]) <= count:
+        # Points that are placed, but far from converged, are worth less than polished ones.
+        affordable = self._affordable(PLACE, count, 0.6 * self.schedule.effort)
+        if affordable < count or len(elite.table["X"]) <= count:
             return None
         P = elite.normalised(elite.table["V"])
         stations = even_stations(P, count, fine=True)
@@ -114,13 +116,14 @@ class Dispatcher:
 
     def _aimed(self, X: Array, targets: Array, zone: float, share: float = aims.SHARE) -> Table:
         extent, count = self.elite.frame["extent"], len(X)
+        rippled = self.schedule.rugged and self.schedule.bumpy
         return {
             "X": X,
             "mix": np.tile(aims.augmented(len(extent), share) / extent, (count, 1, 1)),
             "target": targets,
             "zone": np.full(count, zone),
             "extent": np.tile(extent, (count, 1)),
-            "gain": np.full(count, _CAUTIOUS_GAIN if self.schedule.rugged else _GAIN),
+            "gain": np.full(count, _CAUTIOUS_GAIN if rippled else _GAIN),
         }
 
     def _affordable(self, kind: str, count: int, effort: float = 0.0) -> int:

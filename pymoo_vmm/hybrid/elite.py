@@ -10,6 +10,7 @@ from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.front.archive import admissible
 from pymoo_vmm.front.selection import extremes, non_dominated
+from pymoo_vmm.hybrid.records import Records
 
 # Points kept for each one wanted, before and after thinning.
 _FULL, _THINNED = 8, 6
@@ -23,8 +24,6 @@ _TOLERANCE = 1e-5
 # In thinning, being worse than a neighbour counts this much as a reason to stay.
 _LEAK = 0.4
 _STAND_INS = 6
-# Progress is measured in ranges that are renewed when they are off by this share.
-_JITTER = 0.1
 # A converged point that lags by this much was on a local front.
 _UPSET = 5e-3
 
@@ -55,22 +54,21 @@ def shortfall(P: Array, Q: Array) -> Array:
 class Elite:
     """Feasible non-dominated points; while there are none, the least infeasible one.
 
-    `frame` holds the `ideal` point and the `extent` of each objective. `records` holds the best
-    objectives seen along each direction, by which progress is measured.
+    `frame` holds the `ideal` point, the `extent` of each objective, and how much it `typical`ly
+    varies over the box, which stands in for an extent that is zero.
     """
 
     def __init__(self, rules: Settings, directions: Array) -> None:
         self.rules, m = rules, rules.n_obj
-        self.slants = 1 / np.maximum(directions / directions.sum(axis=1, keepdims=True), 0.05 / m)
+        self.records, self.count = Records(directions), len(directions)
         width = m + rules.n_ieq + rules.n_eq
         self.table = unconfirmed(np.zeros((0, len(rules.lower))), np.zeros((0, width)))
         self.frame: Table = {"ideal": np.zeros(m), "extent": np.ones(m), "typical": np.zeros(m)}
-        self.records = np.zeros((0, m))
 
     @property
     def feasible(self) -> bool:
         """Whether a feasible point is known."""
-        return len(self.records) > 0
+        return bool(self.records.table)
 
     def normalised(self, V: Array) -> Array:
         """Return the objectives among the values, with the front spanning [0, 1] in each."""
@@ -98,6 +96,20 @@ class Elite:
         order = np.lexsort((self.lag(points["V"]), self.rules.violation(points["V"])))
         return take(points, order[:count])
 
+    def calibrate(self, V: Array) -> None:
+        """Measure the typical variation on scattered points, leaving out penalties for failure."""
+        F = V[np.isfinite(V).all(axis=1), : self.rules.n_obj]
+        if not len(F):
+            return
+        rise, typical = F - F.min(axis=0), self.frame["typical"]
+        typical = np.where(typical > 0, typical, np.median(rise, axis=0))
+        # A level with nothing for orders of magnitude below it is such a penalty.
+        below = np.where(rise < 0.1 * typical, rise, 0.0).max(axis=0)
+        self.frame["typical"] = np.where((below > 0) & (below < 1e-7 * typical), below, typical)
+        if not self.feasible:
+            self.frame["ideal"] = F.min(axis=0)
+            self.frame["extent"] = self._or_typical(self.frame["typical"])
+
     def add(self, points: Table) -> tuple[float, bool]:
         """Take in evaluated points.
 
@@ -106,11 +118,6 @@ class Elite:
         points = take(points, np.isfinite(points["V"]).all(axis=1))
         if not len(points["X"]):
             return 0.0, False
-        if not self.frame["typical"].any():
-            F = points["V"][:, : self.rules.n_obj]
-            typical = np.median(F, axis=0) - F.min(axis=0)
-            self.frame |= {"ideal": F.min(axis=0), "typical": typical}
-            self.frame["extent"] = self._or_typical(typical)
         found = admissible(points, self.rules)
         if not len(found["X"]):
             return 0.0 if self.feasible else self._approach(points), False
@@ -118,7 +125,7 @@ class Elite:
             self._upsets(found, self.table) or self._upsets(self.table, found)
         )
         self._merge(join([found, self.table]) if self.feasible else found)
-        return self._break_records(found["V"][:, : self.rules.n_obj]), upset
+        return self.records.update(found["V"][:, : self.rules.n_obj], self.frame), upset
 
     def _upsets(self, points: Table, others: Table) -> bool:
         """Return whether one of the points clearly beats a converged one of the others."""
@@ -164,42 +171,23 @@ class Elite:
     @property
     def crowded(self) -> bool:
         """Whether it is time to `thin`."""
-        return len(self.table["X"]) > _FULL * len(self.slants)
+        return len(self.table["X"]) > _FULL * self.count
 
     def thin(self, spared: Array) -> None:
         """Drop points for which a neighbour can stand in, but none of the given rows."""
         P = self.normalised(self.table["V"])
         worth = 1.0 + 2 * (self.table["status"] == CONVERGED)
         worth[spared] = worth[extremes(P)] = worth[P.argmax(axis=0)] = np.inf
-        self.table = take(self.table, _thin(P, worth, _THINNED * len(self.slants)))
-
-    def _break_records(self, F: Array) -> float:
-        first, frame = not self.feasible, self.frame
-        if first:
-            self.records = np.tile(F[0], (len(self.slants), 1))
-        # A frame that followed every jitter of the ranges would make old points look new.
-        now = np.array([frame["ideal"], frame["ideal"] + frame["extent"]])
-        if first or (np.abs(now - frame["gauge"]) > _JITTER * frame["extent"]).any():
-            frame["gauge"] = now
-            frame["span"] = frame["extent"]
-        # The shift keeps the scores of a front that is one point away from zero.
-        P, old = ((A - frame["gauge"][0]) / frame["span"] + 2 * _JITTER for A in (F, self.records))
-        scores = self.slants[:, 0, None] * P[:, 0]
-        for slant, column in zip(self.slants.T[1:], P.T[1:], strict=True):
-            np.maximum(scores, slant[:, None] * column, out=scores)
-        before, after = (self.slants * old).max(axis=1), scores.min(axis=1)
-        better = after < before
-        self.records[better] = F[scores.argmin(axis=1)[better]]
-        gains = np.clip(1 - after / before, 0.0, 1.0)[better]
-        return 1.0 if first else float(gains.sum() / len(better))
+        self.table = take(self.table, _thin(P, worth, _THINNED * self.count))
 
     def state(self) -> dict[str, Any]:
         """Return the state as plain arrays."""
-        return {"table": self.table, "frame": self.frame, "records": self.records}
+        return {"table": self.table, "frame": self.frame, "records": self.records.table}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Continue from a `state()`."""
-        self.table, self.frame, self.records = state["table"], state["frame"], state["records"]
+        self.table, self.frame = state["table"], state["frame"]
+        self.records.table = state["records"]
 
 
 def _efficient(P: Array, trade_off: float) -> Array:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, Table, take
+from pymoo_vmm.arrays import Array, Table
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import REPORT, Descent
-from pymoo_vmm.descent.status import LIVE
+from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.front.spreading import Spreading
 from pymoo_vmm.hybrid.elite import Elite
 from pymoo_vmm.hybrid.schedule import HOP, POLISH, SEED, SPREAD
@@ -19,6 +19,8 @@ _SLOW = 0.1
 _GRACE = 5
 # On a smooth problem, however ill-conditioned, more than this share of trial points is accepted.
 _SOUND = 0.72
+# A descent that is cut short counts as a success if this share was accepted.
+_EASY = 0.85
 # The weight of the earlier rounds in that share: a descent on ripples starts badly and ends well.
 _MEMORY = 0.9
 # A descent that is cut short has failed only if it was not sound, after so many trials.
@@ -41,7 +43,6 @@ class Job:
         self.book: dict[str, Any] = {
             **dict.fromkeys(("gain", "cost", "rounds", "trials", "steps"), 0.0),
             "lag": np.full(count, np.inf),
-            "given_up": np.zeros(count, dtype=bool),
         } | book
         self.search: Any
         if self.kind == SPREAD:
@@ -86,16 +87,20 @@ class Job:
         book["lag"][live["start"]] = lag
         slow = (lag != before) & (np.abs(before - lag) < _SLOW * lag) & (live["n_steps"] >= 2)
         slow &= elite.rules.usable(live["V"]) & (lag > book["lag"].min())
-        book["given_up"][live["start"][slow]] = True
         self.search.stop(live["start"][slow])
 
-    def ends(self) -> tuple[Table, Table]:
-        """Return all ends, and those that show how well descents do."""
+    def ends(self) -> Table:
+        """Return where the descents have ended, or have got to."""
         report = self.search.report()
-        ends = {name: report[name] for name in REPORT}
-        sound = ends["n_steps"] >= _SOUND * ends["n_trials"]
-        fair = (ends["status"] != LIVE) | ((ends["n_trials"] >= _FAIR_CHANCE) & ~sound)
-        return ends, take(ends, fair & ~self.book["given_up"] if self.kind == HOP else fair)
+        return {name: report[name] for name in REPORT}
+
+    @staticmethod
+    def verdicts(ends: Table) -> Array:
+        """Return whether each descent went well, leaving out those that it is too early to judge."""
+        steps, trials, cut = ends["n_steps"], ends["n_trials"], ends["status"] == LIVE
+        good = (ends["status"] == CONVERGED) | (cut & (trials >= 4) & (steps >= _EASY * trials))
+        bad = ~cut | ((trials >= _FAIR_CHANCE) & (steps < _SOUND * trials))
+        return good[good | bad]
 
     def state(self) -> dict[str, Any]:
         """Return the state as plain arrays and numbers."""

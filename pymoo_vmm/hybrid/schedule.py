@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymoo_vmm.arrays import Table
+from pymoo_vmm.arrays import Array, Table
 from pymoo_vmm.descent.status import CONVERGED
 from pymoo_vmm.hybrid.outlook import Outlook
 
@@ -18,6 +18,8 @@ _LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.04, 0.2, 1.0
 _NEWS, _PATIENCE, _MOST_GENERATIONS = 5e-3, 60, 1000
 # Generations that a front must survive before it is covered: at first, and once one has fallen.
 _FIRST_WAIT, _WAIT = 3, 40
+# Without ripples, more than this share of the trial points is accepted.
+_SMOOTH = 0.88
 # Progress after which a front must be covered again.
 _MOVED = 0.03
 # The finish begins when this multiple of its likely steps is left, or so many rounds.
@@ -26,7 +28,7 @@ _FINISH_MARGIN, _FINISH_ROUNDS, _LEAST_EFFORT = 2.0, 50, 3.0
 _FINISH_SHARE = 0.5
 # What a finish leaves over goes to evolution, but for this share, which is for the next finish.
 _ENCORE, _MOST_FINISHES = 0.3, 3
-# Where descents seldom converge, polishing may take this share of the cost, at so many steps a point.
+# Where descents seldom converge, polishing takes this share of the cost, at so many steps a point.
 _DOUBTFUL_SHARE, _DOUBTFUL_EFFORT = 0.06, 20
 
 
@@ -43,7 +45,7 @@ class Schedule:
     descent_cost: float = 0.0
     evolution_gain: float = 0.0
     evolution_cost: float = 0.0
-    # The recent share of descents that converged.
+    # The recent share of descents that went well.
     trust: float = 1.0
     # The steps that a descent near the front takes.
     effort: float = 4.0
@@ -60,6 +62,8 @@ class Schedule:
     last_spread: int = -1
     last_finish: int = -1
     unreported: float = 0.0
+    # Whether the first descents had many steps refused.
+    bumpy: bool = False
     ending: bool = False
 
     def generation(self, gain: float, cost: float, step_evaluations: float) -> None:
@@ -69,12 +73,14 @@ class Schedule:
         self.evolution_cost = 0.9 * self.evolution_cost + cost
         self.credit += cost * self._share(step_evaluations)
 
-    def descents(self, kind: str, gain: float, cost: float, ends: Table) -> None:
-        """Book a batch of descents, with the ends of those that ran their course."""
+    def descents(self, kind: str, gain: float, cost: float, ends: Table, verdicts: Array) -> None:
+        """Book a batch of descents, with whether each that can be judged went well."""
+        weight = len(verdicts) / (len(verdicts) + (1 if kind == SEED else 10))
+        if len(verdicts):
+            self.trust += weight * (float(verdicts.mean()) - self.trust)
+        if kind == SEED:
+            self.bumpy = bool(ends["n_steps"].sum() < _SMOOTH * ends["n_trials"].sum())
         converged = ends["status"] == CONVERGED
-        weight = len(converged) / (len(converged) + (0.1 if kind == SEED else 10))
-        if len(converged):
-            self.trust += weight * (float(converged.mean()) - self.trust)
         if kind in (HOP, PLACE) and converged.any():
             self.effort += weight * (1 + float(ends["n_trials"][converged].mean()) - self.effort)
         if kind == HOP:
@@ -103,9 +109,7 @@ class Schedule:
         floor = max(_USUAL_SHARE * hope, _LEAST_SHARE)
         descent = self.descent_gain / max(self.descent_cost, 1.0)
         evolution = (self.evolution_gain + _NEWS) / self.evolution_cost
-        return float(
-            np.clip(_USUAL_SHARE * descent / evolution, floor, max(_MOST_SHARE * self.trust, floor))
-        )
+        return float(max(min(_USUAL_SHARE * descent / evolution, _MOST_SHARE * self.trust), floor))
 
     @property
     def trusted(self) -> bool:
@@ -127,12 +131,16 @@ class Schedule:
         """Decide what is `due` between two generations, for a front of `count` points."""
         if self.due or self.ending:
             return
+        room = self._room(outlook, count, n_offsprings)
+        if room > 2:
+            # The user may have raised the budget.
+            self.n_finishes = 0
         quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
         uncovered = self.uncovered > _MOVED
         finish = [SPREAD] * uncovered + [PLACE, POLISH]
         if outlook.open_ended and (self.exhausted or self.n_generations >= _MOST_GENERATIONS):
             self.end(finish)
-        elif self._end_is_near(outlook, count, n_offsprings):
+        elif room <= _ENCORE**self.n_finishes and self.n_finishes < _MOST_FINISHES:
             # Given time, evolution has covered the front itself.
             self.due = finish if quiet < _WAIT else [PLACE, POLISH]
             self.n_finishes += 1
@@ -161,13 +169,11 @@ class Schedule:
             return _FIRST_WAIT * 5**self.n_spreads * step_evaluations
         return _WAIT * (1 + self.n_spreads) * step_evaluations**0.5
 
-    def _end_is_near(self, outlook: Outlook, count: int, n_offsprings: int) -> bool:
-        if self.n_finishes >= _MOST_FINISHES:
-            return False
+    def _room(self, outlook: Outlook, count: int, n_offsprings: int) -> float:
+        """Return what the run has left, as a multiple of what a finish needs."""
         steps = count * _FINISH_MARGIN * max(self.effort, _LEAST_EFFORT) * max(self.trust, 0.2)
         steps = min(steps, _FINISH_SHARE * outlook.cost / outlook.step_cost)
-        rounds = min(_FINISH_ROUNDS, self.n_generations)
+        rounds = min(_FINISH_ROUNDS, self.n_generations + 1)
         # The next chance comes a generation later.
         spare = outlook.steps_left - n_offsprings / outlook.step_evaluations
-        share = _ENCORE**self.n_finishes
-        return spare <= share * steps or outlook.rounds_left <= share * rounds
+        return min(spare / steps, outlook.rounds_left / rounds)

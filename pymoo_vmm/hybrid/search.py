@@ -20,6 +20,8 @@ from pymoo_vmm.hybrid.variation import Variation
 
 # An offspring is worth a descent only if it is this share of the box away from the population.
 _NOVEL = 0.03
+# For so many generations, offspring are scattered over the box.
+_SCATTERED = 4
 
 
 @dataclass
@@ -147,6 +149,8 @@ class Hybrid:
         return gain
 
     def _select(self, X: Array, V: Array, plan: dict[str, Any]) -> None:
+        if self.schedule.n_generations < _SCATTERED or not self.elite.frame["typical"].any():
+            self.elite.calibrate(V)
         population, gain = self.population, self._note(unconfirmed(X, V))
         if "homes" not in plan:
             population.settle(X, V, self.elite.frame)
@@ -167,12 +171,14 @@ class Hybrid:
 
     def _collect(self, job: Job) -> None:
         """Hand the ends of a job's descents to everyone who can use them."""
-        self.job, (ends, judged) = None, job.ends()
+        self.job, ends = None, job.ends()
         elite, m = self.elite, self.rules.n_obj
         found = admissible(ends, self.rules)
         _, upset = elite.add(ends)
         self.schedule.progress(0.0, upset)
-        self.schedule.descents(job.kind, job.book["gain"], job.book["cost"], judged)
+        self.schedule.descents(
+            job.kind, job.book["gain"], job.book["cost"], ends, job.verdicts(ends)
+        )
         if job.explores:
             new = ends["X"][ends["status"] == CONVERGED]
             self.bottoms = with_bottoms(new, self.bottoms, self.rules.width)

@@ -8,13 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pymoo.core.callback import Callback
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
+from pymoo.termination import get_termination
 from pymoo.util.ref_dirs import get_reference_directions
 
 from pymoo_vmm import VMM, HybridMOEAD
 from tests.hybrid.support import directions
 
+# A run of "curve" between two generations. Once released, it must never be written again.
+STORED = Path(__file__).with_name("format-1.pickle")
 CASES = {
     "curve": (get_problem("zdt4", n_var=3), directions(8), ("n_eval", 700), {}),
     "surface": (
@@ -97,8 +101,13 @@ def test_a_pickle_between_ask_and_tell():
 
 
 def test_a_pickle_from_a_callback_resumes_in_a_new_process(tmp_path):
+    def save(algorithm):
+        if algorithm.n_gen == 25:
+            algorithm.callback = Callback()
+            path.write_bytes(pickle.dumps(algorithm))
+
     path, whole = tmp_path / "run.pickle", started("curve")
-    whole.callback = _Saver(path, 25)
+    whole.callback = save
     whole.run()
     code = (
         "import pathlib, pickle, sys; path = pathlib.Path(sys.argv[1]); "
@@ -108,14 +117,21 @@ def test_a_pickle_from_a_callback_resumes_in_a_new_process(tmp_path):
     assert outcome(pickle.loads(path.read_bytes())) == outcome(whole)
 
 
-class _Saver:
-    def __init__(self, path, n_gen):
-        self.path, self.n_gen = path, n_gen
+def test_a_run_that_used_up_its_budget_goes_on_under_a_larger_one():
+    problem = get_problem("zdt4", n_var=5)
+    res = minimize(problem, HybridMOEAD(directions()), ("n_eval", 300), seed=1)
+    algorithm = pickle.loads(pickle.dumps(res.algorithm))
+    algorithm.termination = get_termination("n_eval", 4000)
+    res = algorithm.run()
+    assert res.success and np.abs(res.X[:, 1:]).max() < 1e-3
 
-    def __call__(self, algorithm):
-        if algorithm.n_gen == self.n_gen:
-            algorithm.callback = type(algorithm)(directions()).callback
-            Path(self.path).write_bytes(pickle.dumps(algorithm))
+
+def test_the_stored_checkpoint_of_format_1_resumes():
+    algorithm = pickle.loads(STORED.read_bytes())
+    assert 0 < algorithm.evaluator.n_eval < 700
+    algorithm.termination = get_termination("n_eval", 3000)
+    res = algorithm.run()
+    assert res.success and len(res.X) == 8 and np.abs(res.X[:, 1:]).max() < 1e-3
 
 
 def test_snapshots_hold_no_metrics_or_archive():

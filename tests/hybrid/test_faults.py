@@ -8,7 +8,7 @@ from pymoo.core.problem import Problem
 
 from pymoo_vmm import VMM, HybridMOEAD
 from tests.hybrid.support import directions, evaluated, height, kinked, rippled, run, statuses
-from tests.support import Plain, converged, is_non_dominated, off_segment, two_bowls
+from tests.support import Plain, converged, is_non_dominated, off_segment, random_smooth, two_bowls
 
 FINITE = VMM(gradient="finite")
 
@@ -43,6 +43,17 @@ def test_a_region_that_is_not_finite(name, bad):
 def test_a_first_population_that_fails_entirely_is_replaced():
     res = run(Holed("F", np.nan), sampling=np.full((20, 2), 1.5))
     assert len(converged(res)) >= 8
+
+
+@pytest.mark.parametrize("edge", [1.2, -1.5])
+@pytest.mark.parametrize("penalty", [1e30, 1e300])
+def test_a_huge_penalty_does_not_set_the_scale(penalty, edge):
+    def guarded(x):
+        return [np.where(x[:, 2] > edge, penalty, f) for f in two_bowls(x[:, :2])]
+
+    res = run(Plain(guarded, 3), ("n_eval", 1500))
+    assert len(converged(res)) == 20 and off_segment(res.X[:, :2]).max() < 1e-3
+    assert (res.F.min(axis=0) < 1e-3).all()
 
 
 def test_if_everything_fails_the_message_says_why():
@@ -145,6 +156,9 @@ def test_one_objective():
     problem = Plain(lambda x: [sum(rippled(x)) + x[:, 0] ** 2], 3, n_obj=1)
     res = run(problem, None, ref_dirs=[[1.0]])
     assert res.success and np.allclose(res.X, [0, 0.3, 0.3], atol=1e-3)
+    # Copies of the optimum soon fill the population, and must not displace the confirmed one.
+    smooth = run(random_smooth(152, 6, 1), ("n_eval", 1500), ref_dirs=[[1.0]], vmm=FINITE)
+    assert smooth.success
 
 
 @pytest.mark.parametrize("count", [1, 2, 20])

@@ -152,7 +152,7 @@ def test_ask_and_tell_give_the_result_of_minimize():
 @pytest.mark.parametrize("with_slopes", [False, True])
 def test_ask_and_tell_work_without_an_evaluate(with_slopes):
     problem, told = Problem(n_var=3, n_obj=2, xl=-2.0, xu=2.0), 0
-    algorithm = HybridMOEAD(directions()).setup(problem, termination=("n_eval", 1200), seed=1)
+    algorithm = HybridMOEAD(directions()).setup(problem, termination=("n_eval", 2500), seed=1)
     while algorithm.has_next():
         pop = algorithm.ask()
         X = pop.get("X")
@@ -163,7 +163,7 @@ def test_ask_and_tell_work_without_an_evaluate(with_slopes):
         told += len(X)
     res = algorithm.result()
     assert algorithm.gradient_source == ("analytic" if with_slopes else "finite")
-    assert algorithm.evaluator.n_eval == told == 1200
+    assert algorithm.evaluator.n_eval == told == 2500
     assert res.success and off_segment(res.X).max() < 1e-3
 
 

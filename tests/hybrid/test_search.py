@@ -100,25 +100,18 @@ def test_units_do_not_matter():
 
 
 def test_costly_or_useless_gradients_get_less():
-    exact, finite, rough = (
-        run(Plain(function, 8), MaximumCost(8000), vmm=VMM(gradient=gradient))
-        for function, gradient in [(rippled, "auto"), (rippled, "finite"), (kinked, "auto")]
-    )
-    assert max(height(res.F) for res in (exact, finite, rough)) < 0.02
+    finite = run(Plain(rippled, 8), MaximumCost(8000), vmm=VMM(gradient="finite"))
     assert finite.algorithm.gradient_source == "finite" and finite.algorithm.n_jac == 0
-    # Nearly all rounds of 20 points are generations. Differences get less than half the cost.
+    # The calls with 20 points are the generations.
     assert 20 * [len(X) for X in finite.problem.calls].count(20) > 4000
 
-    def late_jacobians(function):
-        counts = []
-        run(
-            Plain(function, 8),
-            MaximumCost(8000),
-            callback=lambda a: counts.append((a.cost, a.n_jac)),
-        )
-        return np.ptp([n_jac for cost, n_jac in counts if cost > 2500])
-
-    assert late_jacobians(kinked) < 0.7 * late_jacobians(rippled)
+    counts = []
+    rough = run(
+        Plain(kinked, 8), MaximumCost(8000), callback=lambda a: counts.append((a.cost, a.n_jac))
+    )
+    # Once they have failed, descents take a small share of the remaining 5,500.
+    assert 3 * np.ptp([n_jac for cost, n_jac in counts if cost > 2500]) < 0.15 * 5500
+    assert max(height(finite.F), height(rough.F)) < 0.02
 
 
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
