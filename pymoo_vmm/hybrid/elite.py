@@ -24,6 +24,8 @@ _TOLERANCE = 1e-5
 # In thinning, being worse than a neighbour counts this much as a reason to stay.
 _LEAK = 0.4
 _STAND_INS = 6
+# With this share of the others in each objective, being good in one alone promises nothing.
+_BREADTH = 0.1
 # A converged point that lags by this much was on a local front.
 _UPSET = 5e-3
 
@@ -93,7 +95,9 @@ class Elite:
     def promising(self, points: Table, count: int) -> Table:
         """Return at most `count` finite points: the least infeasible, then those that lag least."""
         points = take(points, np.isfinite(points["V"]).all(axis=1))
-        order = np.lexsort((self.lag(points["V"]), self.rules.violation(points["V"])))
+        best, own = (_mixed(self.normalised(t["V"]), _BREADTH) for t in (self.table, points))
+        lead = shortfall(best, own).min(axis=0, initial=np.inf)
+        order = np.lexsort((-lead, self.rules.violation(points["V"])))
         return take(points, order[:count])
 
     def calibrate(self, V: Array) -> None:
@@ -190,9 +194,13 @@ class Elite:
         self.records.table = state["records"]
 
 
+def _mixed(P: Array, share: float) -> Array:
+    return P + share * P.sum(axis=1, keepdims=True)
+
+
 def _efficient(P: Array, trade_off: float) -> Array:
     """Return which rows no other beats, if a loss of `trade_off` for each unit won is ignored."""
-    return non_dominated(P + trade_off * P.sum(axis=1, keepdims=True))
+    return non_dominated(_mixed(P, trade_off))
 
 
 def _thin(P: Array, worth: Array, count: int) -> Array:

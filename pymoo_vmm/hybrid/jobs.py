@@ -31,9 +31,9 @@ class Job:
     """Descents of one of the schedule's kinds.
 
     `book` holds the `kind`, the `count` of points, the `gain`, `cost` and `rounds` so far, and the
-    recent `trials` and `steps`. It also holds two limits on (cost, rounds): the `usual` one, and the `utmost`
-    for descents that are slow but sound; and the steps to `leave` for the rest of the run.
-    Without `starts`, the job is about to be restored.
+    recent `trials` and `steps`. It also holds two limits on (cost, rounds): the `usual` one, and
+    the `utmost` for descents that are slow but sound; and the steps to `leave` for the rest of the
+    run. Without `starts`, the job is about to be restored.
     """
 
     def __init__(
@@ -71,9 +71,9 @@ class Job:
     def end_round(self, gain: float, cost: float, accepted: Array, elite: Elite) -> None:
         """Book a round that the search has made, and cut losses."""
         book = self.book
-        sums = dict(gain=gain, cost=cost, rounds=1, trials=len(accepted), steps=int(accepted.sum()))
-        book["trials"], book["steps"] = _MEMORY * book["trials"], _MEMORY * book["steps"]
-        book.update({name: book[name] + amount for name, amount in sums.items()})
+        book.update(gain=book["gain"] + gain, cost=book["cost"] + cost, rounds=book["rounds"] + 1)
+        book["trials"] = _MEMORY * book["trials"] + len(accepted)
+        book["steps"] = _MEMORY * book["steps"] + int(accepted.sum())
         if self.kind == HOP and not self.search.done:
             self._race(elite)
         if self.explores and self.search.n_live <= book["count"] // 5:
@@ -96,7 +96,7 @@ class Job:
 
     @staticmethod
     def verdicts(ends: Table) -> Array:
-        """Return whether each descent went well, leaving out those that it is too early to judge."""
+        """Return whether each descent went well, for those that it is not too early to judge."""
         steps, trials, cut = ends["n_steps"], ends["n_trials"], ends["status"] == LIVE
         good = (ends["status"] == CONVERGED) | (cut & (trials >= 4) & (steps >= _EASY * trials))
         bad = ~cut | ((trials >= _FAIR_CHANCE) & (steps < _SOUND * trials))

@@ -94,7 +94,7 @@ def test_units_do_not_matter():
         return [1e6 * first - 3e7, 1e-5 * second]
 
     res = run(Plain(scaled, 3, 3e3, 7e3), ("n_eval", 2000))
-    F = (res.F + [3e7, 0]) / [1e6, 1e-5]
+    F = (res.F + np.array([3e7, 0])) / [1e6, 1e-5]
     assert height(F) < 1e-5
     assert np.allclose(np.sort(F[:, 0]), np.linspace(0, 4, 20), atol=0.2 * 4 / 19)
 
