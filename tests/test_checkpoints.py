@@ -91,7 +91,7 @@ def test_a_run_that_used_up_its_budget_goes_on_under_a_larger_one():
 @pytest.mark.parametrize("run", RUNS)
 def test_a_checkpoint_names_no_private_class(run):
     algorithm = prepared(run, save_history=True, verbose=True)
-    for _ in range(2 if run == "differences" else 12):
+    while algorithm.has_next() and len(algorithm.history) < 12:
         algorithm.next()
     operations = pickletools.genops(pickle.dumps(algorithm, protocol=2))
     names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}

@@ -11,12 +11,15 @@ from pymoo_vmm.front.selection import distances_to_rays
 _NEAR = 5e-4
 
 
-def along_rays(archive: Archive, directions: Array) -> tuple[Array, Table | None]:
+def along_rays(archive: Archive, directions: Array, attempt: int) -> tuple[Array, Table | None]:
     """Return the archive's point for each direction, and orders for the directions it misses."""
     rows = np.flatnonzero(archive.finished)
     distance = distances_to_rays(archive.P[rows], directions)
-    nearest = np.argsort(distance, axis=1, kind="stable")[:, :2]
-    parent, other = rows[nearest[:, 0]], rows[nearest[:, -1]]
+    ranked = rows[np.argsort(distance, axis=1, kind="stable")]
+    gap = distance.min(axis=1)
+    # The nearest point may be a dead end, so each attempt that is still far off leaves it out.
+    rank = np.where(gap > 10 * _NEAR, attempt, 0)[:, None] + [0, 1]
+    parent, other = np.take_along_axis(ranked, np.minimum(rank, len(rows) - 1), axis=1).T
     unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
     def off_ray(P: Array) -> Array:
@@ -32,4 +35,4 @@ def along_rays(archive: Archive, directions: Array) -> tuple[Array, Table | None
     m = directions.shape[1]
     mix = aims.augmented(m, aims.SHARE if m > 2 else 0.0) / rate[:, :, None]
     plan = aims.orders(parent, other[:, None], share, blend - off_ray(blend), mix, _NEAR)
-    return parent, aims.merged([take(plan, np.linalg.norm(miss, axis=1) > _NEAR)])
+    return ranked[:, 0], aims.merged([take(plan, gap > _NEAR)])

@@ -43,7 +43,7 @@ class Spreading:
         self.marks: Table = {"target": np.zeros((0, rules.n_obj)), "kind": np.zeros(0, dtype=int)}
         self.wave: Table | None = None
         self.wave_size = self.n_started = self.descent.n_live
-        self.patience = self.most_rounds = np.inf
+        self.patience = self.most_rounds = self.trials_left = np.inf
         self.n_exploring = self.n_placing = 0
         self.exploring = True
         self.centres: Array | None = None
@@ -124,9 +124,11 @@ class Spreading:
                 return
             # The first stage shows how long a descent takes here.
             self.most_rounds = 60 + 3 * self.descent.n_rounds
+            self.trials_left = max(60 * max(self.count, 50), 3 * points["n_trials"].sum())
             self.archive = Archive(found, self.typical, rules)
             self.archive.prune()
             return
+        self.trials_left -= points["n_trials"].sum()
         before = archive.table["V"][:, : rules.n_obj]
         ends = wave["kind"] == aims.END
         points["settled"][ends, wave["corner"][ends]] = True
@@ -150,7 +152,12 @@ class Spreading:
         archive = self.archive
         assert archive is not None
         plan, m = None, self.rules.n_obj
-        if m > 1 and self.exploring and self.n_exploring < _MOST_EXPLORING_WAVES:
+        if (
+            m > 1
+            and self.exploring
+            and self.n_exploring < _MOST_EXPLORING_WAVES
+            and self.trials_left > 0
+        ):
             self.n_exploring += 1
             shape = self._shape(archive)
             plan = shape.explore() if isinstance(shape, Curve) else shape.explore(self.rng)
@@ -184,7 +191,7 @@ class Spreading:
             best = archive.P.sum(axis=1).argmin()
             return np.full(1 if self.directions is None else self.count, best), None
         if self.directions is not None:
-            return along_rays(archive, self.directions)
+            return along_rays(archive, self.directions, self.n_placing)
         shape = self._shape(archive)
         if isinstance(shape, Curve):
             return shape.place()
@@ -224,6 +231,15 @@ class Spreading:
 
 
 _PLAIN = (
-    *("typical", "marks", "wave", "wave_size", "n_started", "patience", "most_rounds"),
+    *(
+        "typical",
+        "marks",
+        "wave",
+        "wave_size",
+        "n_started",
+        "patience",
+        "most_rounds",
+        "trials_left",
+    ),
     *("n_exploring", "n_placing", "exploring", "centres", "result", "runaways"),
 )

@@ -18,7 +18,7 @@ from pymoo_vmm.front.selection import extremes, farthest, fill
 # Small populations still need this many points to see a surface.
 _FEWEST = 40
 # Blends and centres are means, and shrink from the rim by about this share of the spacing.
-_STRETCH = 0.25
+_STRETCH = 0.3
 
 
 class Surface:
@@ -28,7 +28,10 @@ class Surface:
         self.archive, self.count = archive, count
         self.P = archive.P
         self.m = self.P.shape[1]
-        self.marks = across(archive.normalised(marks["target"]))
+        missed = archive.normalised(marks["target"])
+        self.marks = across(missed)
+        # Targets beyond the known ranges tell of no hole.
+        self.holes = self.marks[(np.abs(missed - 0.5) <= 0.5).all(axis=1)]
         self.size = max(count, _FEWEST)
         # The points that reach farthest in each objective.
         self.tips = np.unique(np.argmax(self.P - 1e-3 * self.P.sum(axis=1, keepdims=True), axis=0))
@@ -114,19 +117,33 @@ class Surface:
         share[:known] = 0.0
         cloud = self._blends(parent, others, share)
         rows = rng.permutation(len(parent))
-        if len(self.marks):
+        if len(self.holes):
             flat = across(cloud["target"][rows])
             to_front = KDTree(across(self.P)).query(flat)[0]
-            rows = rows[to_front <= KDTree(self.marks).query(flat)[0]]
+            rows = rows[to_front <= KDTree(self.holes).query(flat)[0]]
         stretch = min(_STRETCH * self.spacing, 0.15)
         cloud["target"] = np.clip((cloud["target"] - stretch) / (1 - 2 * stretch), 0, 1)
         return take(cloud, rows)
 
+    def _landmarks(self) -> Array:
+        """Return the points worth keeping as they are: the best in each objective, tips, knees."""
+        if self.count < 4 * self.m:
+            return self.P[:0]
+        eye = np.eye(self.m)
+        sums = (np.vstack([eye, np.ones(self.m), 1 - eye]) + aims.SHARE) @ self.P.T
+        best, knees = np.split(sums.argmin(axis=1), [self.m])
+        kept = self.P[:0]
+        for rows in (best, self.tips, knees):
+            room = max(self.count // 4 - len(kept), 0)
+            kept = np.vstack(
+                [kept, self.P[rows[farthest(self.P[rows], room, kept, 0.5 * self.spacing)]]]
+            )
+        return kept
+
     def place(self, rng: np.random.Generator) -> tuple[Array, Table | None]:
         """Return centres for the points, and orders for those that the archive misses."""
         cloud = self._cloud(rng)
-        pinned = self.P[self.tips if self.count >= 4 * self.m else self.tips[:0]]
-        centres = even_centres(cloud["target"], self.count, pinned, 1.4 * self.spacing)
+        centres = even_centres(cloud["target"], self.count, self._landmarks(), 1.4 * self.spacing)
         plan = take(cloud, KDTree(cloud["target"]).query(centres)[1]) | {"target": centres}
         missed = self._match(centres)[0] > 0.15 * self.spacing
         return centres, aims.merged([self._orders(take(plan, missed), 0.15)])

@@ -104,6 +104,17 @@ def test_point_i_lies_along_direction_i(name, n_obj):
     np.testing.assert_allclose(F / F.sum(axis=1, keepdims=True), directions, atol=5e-3)
 
 
+def test_a_front_that_hides_behind_plateaus_is_more_than_a_point():
+    F = minimize(get_problem("dtlz4"), VMM(), seed=1).F
+    assert len(F) == 100 and F.max(axis=0).min() > 0.99
+
+
+def test_the_best_point_in_each_objective_is_kept():
+    centres = np.array([[0, 0], [1, 0], [0, 1]])
+    problem = Plain(lambda x: [np.sum((x - c) ** 2, axis=1) for c in centres], 2, n_obj=3)
+    assert minimize(problem, VMM(30), seed=1).F.min(axis=0).max() < 1e-4
+
+
 def test_finite_differences_cover_the_front_too():
     res = minimize(get_problem("zdt1", n_var=6), VMM(gradient="finite", n_starts=10), seed=1)
     assert igd(res.F, CASES["zdt1"].front()) < 0.004 and len(converged(res)) >= 95
