@@ -14,13 +14,18 @@ _NEAR = 5e-4
 def along_rays(archive: Archive, directions: Array, attempt: int) -> tuple[Array, Table | None]:
     """Return the archive's point for each direction, and orders for the directions it misses."""
     rows = np.flatnonzero(archive.finished)
-    distance = distances_to_rays(archive.P[rows], directions)
-    ranked = rows[np.argsort(distance, axis=1, kind="stable")]
-    gap = distance.min(axis=1)
-    # The nearest point may be a dead end, so each attempt that is still far off leaves it out.
-    rank = np.where(gap > 10 * _NEAR, attempt, 0)[:, None] + [0, 1]
-    parent, other = np.take_along_axis(ranked, np.minimum(rank, len(rows) - 1), axis=1).T
+    P, m = archive.P[rows], directions.shape[1]
+    distance = distances_to_rays(P, directions)
+    chosen, gap = rows[distance.argmin(axis=1)], distance.min(axis=1, keepdims=True)
     unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    # The nearest points may be dead ends. A further attempt from afar leaves them out, and
+    # compares square roots, which prefers points that are zero where the direction is.
+    retry = (gap > 10 * _NEAR) & (attempt > 0)
+    if retry.any():
+        again = distances_to_rays(np.sqrt(P), np.sqrt(directions)) + (distance < gap * 1.2**attempt)
+        distance = np.where(retry, again, distance)
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, :2]
+    parent, other = rows[nearest[:, 0]], rows[nearest[:, -1]]
 
     def off_ray(P: Array) -> Array:
         return P - dot(P, unit)[:, None] * unit
@@ -28,11 +33,10 @@ def along_rays(archive: Archive, directions: Array, attempt: int) -> tuple[Array
     # Start where the line through the two nearest points passes closest to the ray.
     miss, link = off_ray(archive.P[parent]), archive.P[other] - archive.P[parent]
     share = -dot(miss, off_ray(link)) / np.maximum(dot(off_ray(link), off_ray(link)), 1e-300)
-    share = np.clip(share, 0.0, 0.5)[:, None]
+    share = np.clip(share, 0.0, 0.5)[:, None] * ~retry
     blend = archive.P[parent] + share * link
     # Dividing by the direction makes a descent slide along it. A zero entry cannot be divided by.
     rate = np.maximum(unit / unit.max(axis=1, keepdims=True), 0.05)
-    m = directions.shape[1]
     mix = aims.augmented(m, aims.SHARE if m > 2 else 0.0) / rate[:, :, None]
     plan = aims.orders(parent, other[:, None], share, blend - off_ray(blend), mix, _NEAR)
-    return ranked[:, 0], aims.merged([take(plan, gap > _NEAR)])
+    return chosen, aims.merged([take(plan, gap[:, 0] > _NEAR)])
