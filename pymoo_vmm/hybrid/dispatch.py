@@ -20,6 +20,8 @@ from pymoo_vmm.hybrid.spacing import blended, even_stations, gaps
 BATCH = 10
 # The steps that placing a point takes at least.
 _PLACING = 6
+# Among ripples, spreading may add at most this share to the cost.
+_AMONG_RIPPLES = 0.25
 # A hop may drift this far along the normalised front, and a placed point this share of the spacing.
 _HOP_ZONE, _PLACE_ZONE = 0.05, 0.05
 # The first B⁻¹ near the front, in boxes and normalised objectives. Among local fronts, a step that
@@ -75,6 +77,9 @@ class Dispatcher:
     def spread(self, others: Table) -> Job | None:
         """Return VMM's two stages, from a few points of the front, or if it has too few, others."""
         showcase, rules = self.showcase, self.elite.rules
+        if self.schedule.rippled:
+            steps = _AMONG_RIPPLES * self.outlook.cost / self.outlook.step_cost
+            self.outlook = self.outlook.limited(steps)
         if rules.n_obj > 2:
             # A surface is only explored here, and placed later.
             left, effort = self.outlook.steps_left, max(self.schedule.effort, _PLACING)
@@ -116,14 +121,13 @@ class Dispatcher:
 
     def _aimed(self, X: Array, targets: Array, zone: float, share: float = aims.SHARE) -> Table:
         extent, count = self.elite.frame["extent"], len(X)
-        rippled = self.schedule.rugged and self.schedule.bumpy
         return {
             "X": X,
             "mix": np.tile(aims.augmented(len(extent), share) / extent, (count, 1, 1)),
             "target": targets,
             "zone": np.full(count, zone),
             "extent": np.tile(extent, (count, 1)),
-            "gain": np.full(count, _CAUTIOUS_GAIN if rippled else _GAIN),
+            "gain": np.full(count, _CAUTIOUS_GAIN if self.schedule.rippled else _GAIN),
         }
 
     def _affordable(self, kind: str, count: int, effort: float = 0.0) -> int:

@@ -17,8 +17,8 @@ _FULL, _THINNED = 8, 6
 # A point that gains less than this in one objective for each unit lost in another is dropped:
 # evolution breeds such outliers, and they would stretch the ranges.
 _TRADE_OFF = 1e-3
-# Converged points may lie on tails that are nearly flat: of a curve, and of a surface.
-_TAIL_OF_CURVES, _TAIL = 1e-9, 1e-5
+# Converged points may lie on tails that are nearly flat.
+_TAIL = 1e-5
 # A point must be this much better to displace one that a descent has confirmed.
 _TOLERANCE = 1e-5
 # In thinning, being worse than a neighbour counts this much as a reason to stay.
@@ -167,7 +167,7 @@ class Elite:
             # One scale alone can mislead: a front that has shrunk to a point must be able to grow.
             keep |= _efficient(P * bulk / self._or_typical(0 * bulk), _TRADE_OFF)
         if (converged & ~keep).any():
-            keep |= converged & _efficient(P, _TAIL_OF_CURVES if F.shape[1] == 2 else _TAIL)
+            keep |= converged & _efficient(P, _TAIL)
         rows = rows[keep]
         self.frame["extent"] = self._or_typical(F[rows].max(axis=0) - ideal)
         self.table = take(table, rows)

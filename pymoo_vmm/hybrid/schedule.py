@@ -18,6 +18,8 @@ _LEAST_SHARE, _USUAL_SHARE, _MOST_SHARE = 0.04, 0.2, 1.0
 _NEWS, _PATIENCE, _MOST_GENERATIONS = 5e-3, 60, 1000
 # Generations that a front must survive before it is covered: at first, and once one has fallen.
 _FIRST_WAIT, _WAIT = 3, 40
+# Among ripples evolution covers a front better, until it has no news for so many generations.
+_LULL = 15
 # Without ripples, more than this share of the trial points is accepted.
 _SMOOTH = 0.88
 # Progress after which a front must be covered again.
@@ -75,6 +77,7 @@ class Schedule:
 
     def descents(self, kind: str, gain: float, cost: float, ends: Table, verdicts: Array) -> None:
         """Book a batch of descents, with whether each that can be judged went well."""
+        doubted = not self.trusted
         weight = len(verdicts) / (len(verdicts) + (1 if kind == SEED else 10))
         if len(verdicts):
             self.trust += weight * (float(verdicts.mean()) - self.trust)
@@ -90,6 +93,9 @@ class Schedule:
             self.n_fruitless = 0 if gain > _NEWS else self.n_fruitless + 1
         elif kind == POLISH:
             self.polish_cost += cost
+            if doubted and self.trusted:
+                # The few points tried have shown that the rest are worth it.
+                self.due.append(POLISH)
         elif kind == SPREAD:
             self.n_spreads, self.last_spread = self.n_spreads + 1, self.n_generations
             self.uncovered = 0.0
@@ -122,10 +128,19 @@ class Schedule:
         return self.last_upset >= 0
 
     @property
+    def rippled(self) -> bool:
+        """Whether its local fronts lie so close together that descents stumble."""
+        return self.rugged and self.bumpy
+
+    @property
+    def calm(self) -> int:
+        """The generations since the last news."""
+        return self.n_generations - self.last_news
+
+    @property
     def exhausted(self) -> bool:
         """Whether more generations are unlikely to pay."""
-        calm = self.n_generations - self.last_news
-        return calm >= min(max(_PATIENCE, self.last_news // 3), 2 * _PATIENCE)
+        return self.calm >= min(max(_PATIENCE, self.last_news // 3), 2 * _PATIENCE)
 
     def review(self, outlook: Outlook, count: int, n_offsprings: int) -> None:
         """Decide what is `due` between two generations, for a front of `count` points."""
@@ -142,12 +157,12 @@ class Schedule:
             self.end(finish)
         elif room <= _ENCORE**self.n_finishes and self.n_finishes < _MOST_FINISHES:
             # Given time, evolution has covered the front itself.
-            self.due = finish if quiet < _WAIT else [PLACE, POLISH]
+            self.due = finish if quiet < _WAIT and self.calm < _LULL else [PLACE, POLISH]
             self.n_finishes += 1
         elif self.exhausted and self.last_finish < self.last_news:
             # A termination that watches for stagnation ends the run without notice.
             self.due, self.last_finish = finish, self.n_generations
-        elif uncovered and self.trusted and quiet >= self._wait(outlook.step_evaluations):
+        elif uncovered and self._may_spread(quiet, outlook.step_evaluations):
             self.due = [SPREAD]
         elif self.credit > 0 and self.n_generations >= _FIRST_WAIT - 1 and not self.n_finishes:
             self.due = [HOP]
@@ -163,11 +178,13 @@ class Schedule:
         """End the run after the given jobs."""
         self.due, self.ending = last, True
 
-    def _wait(self, step_evaluations: float) -> float:
-        """Return the quiet generations before a spread: more, the costlier a mistake would be."""
+    def _may_spread(self, quiet: int, step_evaluations: float) -> bool:
+        """Return whether the front has lasted long enough: longer, the costlier a mistake is."""
+        if not self.trusted or (self.rippled and self.calm < _LULL):
+            return False
         if not self.rugged:
-            return _FIRST_WAIT * 5**self.n_spreads * step_evaluations
-        return _WAIT * (1 + self.n_spreads) * step_evaluations**0.5
+            return quiet >= _FIRST_WAIT * 5**self.n_spreads * step_evaluations
+        return quiet >= _WAIT * (1 + self.n_spreads) * step_evaluations**0.5
 
     def _room(self, outlook: Outlook, count: int, n_offsprings: int) -> float:
         """Return what the run has left, as a multiple of what a finish needs."""
