@@ -13,7 +13,8 @@ FEWEST = 20
 # One point takes at most this many places, so that a local front does not take over at once.
 _MOST_PLACES = 10
 # Under a weight of zero, a weakly optimal point would keep its place for ever.
-_LEAST_WEIGHT = 1e-4
+# This one is so small that evolution can beat such a point by the standards of the elite.
+_LEAST_WEIGHT = 1e-6
 
 
 def score_table(decomposition: Any, P: Array, directions: Array) -> Array:
