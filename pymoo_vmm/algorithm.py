@@ -9,6 +9,7 @@ from pymoo.core.sampling import Sampling
 from pymoo_vmm import starting, validation
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle, read_bounds
+from pymoo_vmm.derivatives.plan import validate as validate_gradient
 from pymoo_vmm.descent.metrics import Metric, build_metric, numbers_per_start
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.starts import Descent
@@ -106,9 +107,7 @@ class VMM(RoundAlgorithm):
             metrics = ("auto", "bfgs", "lbfgs", "diagonal", "identity")
             other = " or an object with the methods initial, apply and update"
             validation.require_choice("metric", self.metric, metrics, other)
-        if not callable(self.gradient):
-            sources = ("auto", "analytic", "autograd", "jax", "finite")
-            validation.require_choice("gradient", self.gradient, sources, " or a function X -> dF")
+        validate_gradient(self.gradient)
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise ValueError("executor must be a concurrent.futures.Executor or a Dask Client.")
         if self.as_printed and self.spread:

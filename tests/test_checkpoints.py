@@ -1,10 +1,12 @@
 """Pickling in mid-run, and the stored checkpoints of earlier releases."""
 
+import gzip
 import pickle
 import pickletools
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,8 @@ from pymoo.problems import get_problem
 from pymoo.termination import get_termination
 
 from pymoo_vmm import VMM, checkpoint
+from tests.stored.write import RUNS as STORED_RUNS
+from tests.support import kkt_residuals
 
 RUNS = {
     "curve": ("zdt3", {"n_var": 5}, {}),
@@ -110,3 +114,15 @@ def test_a_history_holds_no_metrics_or_jacobians():
     res = minimize(get_problem("zdt1", n_var=1000), VMM(), seed=1, save_history=True)
     assert max(len(pickle.dumps(snapshot)) for snapshot in res.history) < 3e6
     assert np.array_equal(pickle.loads(pickle.dumps(res)).history[-1].opt.get("X"), res.X)
+
+
+@pytest.mark.parametrize("name", STORED_RUNS)
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT + 1))
+def test_stored_checkpoints_open_whole_and_finish(version, name):
+    path = Path(__file__).parent / "stored" / f"format{version}-{name}.pickle.gz"
+    algorithm, seen = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert np.array_equal(algorithm.pop.get("F"), seen["F"])
+    assert algorithm.evaluator.n_eval == seen["n_eval"] and algorithm.has_next()
+    res = algorithm.run()
+    assert len(res.pop) == 6 and res.success
+    assert name == "paper" or kkt_residuals(res.problem, res.X[res.X[:, 0] > 0]).max() < 1e-3

@@ -36,6 +36,10 @@ def measure_slopes(t: Table, inside: Array, rules: Settings) -> None:
     t["span"] = np.clip(np.nan_to_num(free / curvature).max(axis=1), _SHORTEST, LONGEST)
     resolved = np.minimum(t["error"][:, :m] / tolerance(rules), curvature)
     floor = np.maximum(curvature * t["span"][:, None], resolved)
+    if rules.line_search == "armijo":
+        # A search that never lets a value rise cannot follow a slope below their rounding.
+        unseen = np.sqrt(20 * t["rounding"][:, None] * np.abs(t["V"][:, :m]) * curvature)
+        floor = np.maximum(floor, np.minimum(unseen / tolerance(rules), LONGEST * curvature))
     local = np.maximum(np.maximum(free, floor), np.minimum(0.01 * t["extent"], full))
     local = np.where(local > 0, local, full)
     t["local"] = np.where(local > 1e-300, local, t["local"])

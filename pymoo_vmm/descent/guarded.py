@@ -3,19 +3,14 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, combine, dot, norm, put, take
-from pymoo_vmm.descent import criticality, curvature, elastic, line_search, model, steep
+from pymoo_vmm.descent import criticality, curvature, elastic, line_search, model, steep, stopping
 from pymoo_vmm.descent.direction import Subproblem
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, MAX_ITER, STALLED, UNBOUNDED
 
-# Idle steps that end an attempt; a step that looks like a kink or noise counts as several.
-_PATIENCE, _ROUGH = 24, 6
-# A start that has met a kink stays wary for so many steps, and may give up below this |θ|.
-_WARY_STEPS, _NEAR_KINK = 5, 3e-5
+# A start that has met a kink stays wary for so many steps.
+_WARY_STEPS = 5
 # The metric starts afresh when the gradients have outgrown it by this factor.
 _OUTGROWN = 1e3
-# A start this many units from the origin has run away.
-_FAR = 1e15
 
 
 class GuardedSteps:
@@ -110,7 +105,7 @@ class GuardedSteps:
         if lost.any():
             part = take(t, lost)
             self._arrive(part, part["J"], part["error"])
-            self._direct(part, np.full(lost.sum(), _PATIENCE))
+            self._direct(part, np.full(lost.sum(), stopping.PATIENCE))
             put(t, lost, part)
 
     def move(self, t: Table, values: Array, J: Array, error: Array) -> None:
@@ -140,7 +135,7 @@ class GuardedSteps:
         t["blind"] = np.where(blind | (null & ~smooth), _WARY_STEPS, t["blind"] - 1)
         t["n_null"] = np.where(seen > 1, t["n_null"] + 1, np.inf)
         t["n_null"][~null] = 0
-        t["kinks"] = t["kinks"] + (null & ~smooth & (-t["theta"] < 10 * _NEAR_KINK))
+        t["kinks"] = t["kinks"] + (null & ~smooth & (-t["theta"] < 10 * stopping.NEAR_KINK))
         rough = ~smooth | (t["alpha"] < 1) | null
         crawling = t["alpha"] < 1e-4 * t["alpha_first"]
         t["abyss"] = t["abyss"] & (t["alpha"] < 1)
@@ -157,7 +152,7 @@ class GuardedSteps:
         self._reset(t, self._level(t) > _OUTGROWN * t["level_at_reset"])
         if rules.line_search == "armijo":
             self._rebalance(t)
-        self._direct(t, np.where(rough, _ROUGH, 1.0), crawling)
+        self._direct(t, np.where(rough, stopping.ROUGH, 1.0), crawling)
         line_search.renew_credit(t, rules)
 
     def _in_units(self, t: Table, J: Array) -> Array:
@@ -241,7 +236,7 @@ class GuardedSteps:
         return task
 
     def _direct(self, t: Table, effort: Array, crawling: Array | bool = False) -> None:
-        """Take a direction and decide who stops. `effort` is what the last step costs if idle."""
+        """Take a direction and decide who stops."""
         rules = self.rules
         restoring = t["elastic"] & (t["price"] > elastic.FIRST_PRICE)
         task = self._solve(t)
@@ -249,54 +244,8 @@ class GuardedSteps:
         blurred = t.get("blur", 0.0) > 0.01 * t["level"] * np.maximum(-t["theta"], 1e-8)
         self._redirect(t, (restoring & ~t["elastic"]) | ~np.isfinite(t["theta"]) | blurred)
         self._steer(t)
-        small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
-        feasible = rules.violation(t["V"]) == 0 if rules.constrained else np.True_
-        status = np.where(t["n_steps"] >= rules.max_iter, MAX_ITER, LIVE)
-        kinked = (t["kinks"] >= 3) & (-t["theta"] < _NEAR_KINK)
-        if rules.constrained:
-            hopeless = elastic.is_hopeless(t, rules.n_obj)
-            t["despair"] = (t["despair"] + hopeless) * t["elastic"]
-            kinked |= hopeless & (t["despair"] >= 8)
-        motionless = t["length"] == 0
-        suspect = small | crawling | kinked | motionless | (effort >= _PATIENCE)
-        if suspect.any():
-            whole, each = np.full((2, len(small)), np.inf)
-            w = t["w"].copy()
-            J, softened = steep.true_jacobian(t, rules)
-            whole[suspect], each[suspect], w[suspect] = criticality.residuals(
-                take({name: t[name] for name in _JUDGED if name in t} | {"J": J}, suspect),
-                take(task, suspect),
-                rules,
-            )
-            residual = np.maximum(whole, each)
-            closer = (residual < 0.7 * t["least"]) & (effort < _PATIENCE)
-            t["least"] = np.where(closer, residual, t["least"])
-            t["idle"] = np.where(closer, 0.0, t["idle"] + suspect * effort)
-            stuck = (t["idle"] >= _PATIENCE) | motionless | kinked
-            critical = small & feasible & (whole < 1) & ((each < 1) | stuck)
-            # A collapsed metric deserves a fresh one, for as long as that helps.
-            retry = stuck & ~critical & (t["least"] < 0.1 * t["least_at_reset"])
-            retry |= stuck & ~critical & np.isinf(t["least_at_reset"])
-            retry &= ~kinked
-            t["least_at_reset"] = np.where(retry, np.fmin(t["least"], 1e300), t["least_at_reset"])
-            t["idle"] = np.where(retry, _PATIENCE / 2, t["idle"])
-            misled = softened & suspect & ~critical
-            if misled.any():
-                t["J"] = np.where(misled[:, None, None], J, t["J"])
-                t["steep"] = np.where(misled[:, None], np.inf, t["steep"])
-                retry |= misled
-            self._redirect(t, retry)
-            status[stuck & ~retry] = STALLED
-            status[critical] = CONVERGED
-            t["weights"][critical] = model.with_multipliers(t, w[:, : rules.n_obj], w, rules)[
-                critical
-            ]
-        status[~np.isfinite(t["theta"])] = STALLED
-        status[(status != LIVE) & t["abyss"]] = UNBOUNDED
-        if rules.open_ended.any():
-            status[(np.abs(t["X"]) > _FAR * np.maximum(t["unit"], 1.0)).any(axis=1)] = UNBOUNDED
-        status[(status != LIVE) & ~feasible] = INFEASIBLE
-        t["status"] = status
+        self._redirect(t, stopping.judge(t, task, effort, crawling, rules))
+        stopping.name_failures(t, rules)
 
     def _redirect(self, t: Table, mask: Array) -> None:
         """Take the direction again with a fresh metric."""
@@ -342,6 +291,3 @@ class GuardedSteps:
         if useful.any():
             put(t, mask, {"bend": bend[useful]})
         return mask
-
-
-_JUDGED = ("local", "w", "weights", "error", "peak")

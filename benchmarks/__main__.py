@@ -1,0 +1,58 @@
+"""Print the tables of docs/benchmarks.md, measured on one thread.
+
+python -m benchmarks                      # all of them; the first run also fills the peers' cache
+python -m benchmarks speed --seeds 3
+"""
+
+import argparse
+import os
+import runpy
+import sys
+
+# Must be set before NumPy loads.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+from benchmarks import quality, scale, speed
+
+
+def script(module, takes_seeds=False):
+    """Run a benchmark that also has a command line of its own."""
+
+    def run(seeds):
+        sys.argv = [module, *(["--seeds", str(len(seeds))] if takes_seeds else [])]
+        runpy.run_module(module, run_name="__main__", alter_sys=True)
+        print()
+
+    return run
+
+
+TABLES = {
+    "targets": quality.targets,
+    "shapes": quality.shapes,
+    "designs": quality.designs,
+    "units": quality.units,
+    "multimodal": quality.multimodal,
+    "hard": quality.hard,
+    "hybrid": script("benchmarks.hybrid", takes_seeds=True),
+    "speed": speed.peers,
+    "metrics": speed.metrics,
+    "paper": script("benchmarks.paper_speed"),
+    "scale": scale.sizes,
+    "parallel": script("benchmarks.parallel"),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("tables", nargs="*", metavar="table", help=", ".join(TABLES))
+    parser.add_argument("--seeds", type=int, default=11, help="run seeds 1 to this number")
+    args = parser.parse_args()
+    if unknown := set(args.tables) - set(TABLES):
+        parser.error(f"no table {unknown.pop()!r}; choose from {', '.join(TABLES)}")
+    for name in args.tables or TABLES:
+        print(f"## {name}\n", flush=True)
+        TABLES[name](range(1, args.seeds + 1))
+
+
+if __name__ == "__main__":
+    main()

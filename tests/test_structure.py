@@ -1,0 +1,43 @@
+"""Imports point one way, and only the designed names are public."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pymoo_vmm
+from pymoo_vmm import baselines, plot, problems
+
+PACKAGE = Path(pymoo_vmm.__file__).parent
+# A part may import those before it.
+ORDER = """arrays problems descent front derivatives validation termination output telling starting
+results checkpoint rounds algorithm baselines hybrid plot comparison __init__""".split()  # noqa: SIM905
+
+
+def imports_of(part):
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "part", sorted(path.stem for path in PACKAGE.glob("[a-z]*") if path.stem != "py")
+)
+def test_imports_point_one_way(part):
+    imported = list(imports_of(part))
+    assert {name[1] for name in imported if name[0] == "pymoo_vmm"} <= set(
+        ORDER[: ORDER.index(part) + 1]
+    )
+    if part in ("arrays", "descent", "front"):
+        assert "pymoo" not in {name[0] for name in imported}
+
+
+def test_the_public_names():
+    designed = {"VMM", "HybridMOEAD", "seed_population", "compare", "check_gradients"}
+    assert set(pymoo_vmm.__all__) == designed | {"baselines", "plot"}
+    assert set(baselines.__all__) == {"QNM", "Newton", "WeightedSum"}
+    assert set(plot.__all__) == {"front", "paths", "theta"}
+    assert problems.__all__ == ["get_problem"]
