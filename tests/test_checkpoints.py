@@ -14,7 +14,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 from pymoo.termination import get_termination
 
-from pymoo_vmm import VMM, checkpoint
+from pymoo_vmm import VMM, checkpoint, problems
 from tests.stored.write import RUNS as STORED_RUNS
 from tests.support import kkt_residuals
 
@@ -100,6 +100,16 @@ def test_a_checkpoint_names_no_private_class(run):
     operations = pickletools.genops(pickle.dumps(algorithm, protocol=2))
     names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}
     assert {name for name in names if "vmm" in name} == {"pymoo_vmm VMM"}
+
+
+@pytest.mark.parametrize(("name", "n_var"), [("WIT3", 2), ("JOS1g", 7)])
+def test_our_problems_are_stored_by_their_public_name(name, n_var):
+    problem = problems.get_problem(name, n_var=n_var)
+    stored = pickle.dumps(problem)
+    assert b"_formulas" not in stored and b"_catalogue" not in stored
+    twin, X = pickle.loads(stored), np.stack([problem.xl, problem.xu])
+    assert np.array_equal(twin.xu, problem.xu) and twin.name() == name
+    assert np.array_equal(twin.evaluate(X), problem.evaluate(X))
 
 
 def test_a_later_format_asks_for_an_upgrade(monkeypatch):

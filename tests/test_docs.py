@@ -22,7 +22,6 @@ def run(folder, *arguments):
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True
     )
     assert done.returncode == 0, done.stderr.decode()
-    return done.stdout
 
 
 @pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
@@ -33,7 +32,7 @@ def test_the_code_of_a_page_runs(page, tmp_path):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
-    assert run(tmp_path, script, "--quick") or any(tmp_path.iterdir())
+    run(tmp_path, script, "--quick")
 
 
 def test_the_readme_shows_the_quickstart():

@@ -1,5 +1,6 @@
 """The paper's problems by name."""
 
+import copyreg
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
@@ -65,3 +66,9 @@ def get_problem(name: str, *, n_var: int | None = None) -> Problem:
             f"{label} has {problem.n_var} variables, not {n_var}. Only JOS1 takes any n_var."
         )
     return problem
+
+
+# Checkpoints name a problem by its public path, so that they open after its class has moved.
+get_problem.__module__ = "pymoo_vmm.problems"
+for _kind in (Deb, JOS1, PNR, WIT0, WIT):
+    copyreg.pickle(_kind, lambda problem: (get_problem, (problem.name(),), problem.__getstate__()))

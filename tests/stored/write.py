@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 from pymoo.problems import get_problem
 
-from pymoo_vmm import VMM, HybridMOEAD, checkpoint
+from pymoo_vmm import VMM, HybridMOEAD, checkpoint, problems
 
 WEIGHTS = np.linspace([0, 1], [1, 0], 6)
 # The algorithm, the problem, and the rounds before the checkpoint.
 RUNS = {
     "first-stage": (VMM(6), get_problem("zdt1", n_var=4), 2),
-    "curve": (VMM(6), get_problem("tnk"), 25),
+    "curve": (VMM(6), get_problem("tnk"), 15),
     "surface": (VMM(6), get_problem("dtlz2", n_var=4), 14),
     "pairs": (VMM(6, metric="lbfgs", gradient="finite"), get_problem("zdt2", n_var=4), 2),
-    "paper": (VMM.paper(pop_size=6), get_problem("dtlz2", n_var=4), 2),
+    "paper": (VMM.paper(pop_size=6), problems.get_problem("WIT3"), 2),
     "hybrid": (HybridMOEAD(WEIGHTS), get_problem("zdt1", n_var=4), 12),
 }
 
