@@ -49,9 +49,9 @@ class HybridMOEAD(RoundAlgorithm):
     """MOEA/D and the variable metric method in one run, for problems with local fronts.
 
     Descents seed the population, start again from promising offspring while that pays, and
-    polish the front at the end. Objectives are normalised, and feasible points come first. A point
-    at which no descent has ended has the status `interrupted`. The algorithm has `n_jac`, `cost`
-    and `gradient_source`.
+    polish the front at the end. Half the offspring come from pymoo's mating, and half leap between
+    basins. Objectives are normalised, and feasible points come first. A point at which no descent
+    has ended has the status `interrupted`. The algorithm has `n_jac`, `cost` and `gradient_source`.
 
     Args:
         ref_dirs: One row of weights for each point wanted.
@@ -61,7 +61,7 @@ class HybridMOEAD(RoundAlgorithm):
         sampling: A pymoo `Sampling`, or points, for the first population.
         crossover: A pymoo `Crossover`; by default `SBX(prob=1.0, eta=20)`.
         mutation: A pymoo `Mutation`; by default `PM(eta=20)`.
-        repair: A pymoo `Repair` for the offspring.
+        repair: A pymoo `Repair` for the first population and the offspring.
         n_offsprings: Offspring in a generation; by default one for each direction.
         vmm: A `VMM` whose options rule the descents, the gradients and the executor.
         spacing: "even" spaces the result over the front; with "directions", point i is the best
