@@ -35,12 +35,15 @@ def _solvers(name):
         "`VMM()`": pymoo(VMM(case.pop_size)),
         "`VMM(n_starts=10)`": pymoo(VMM(case.pop_size, n_starts=10)),
         "SLSQP sweep": lambda seed: slsqp_sweep(problem, front, aims, seed),
+        "SLSQP along rays": lambda seed: slsqp_sweep(problem, front, aims, seed, along_rays=True),
         "weighted sums": lambda seed: weighted_sweep(problem, front, aims, seed),
         "NSGA-II": pymoo(peer(case), ("n_eval", EVALUATIONS)),
         "MOEA/D": pymoo(MOEAD(aims), ("n_eval", EVALUATIONS)),
     }
     if name not in CONVEX:
         del solvers["weighted sums"]
+    if problem.n_obj == 2:
+        del solvers["SLSQP along rays"]
     return solvers
 
 

@@ -45,19 +45,23 @@ def _sweep(solve, model, problem, directions, seed):
     return np.array(F), model.oracle.n_eval
 
 
-def slsqp_sweep(problem, front, directions, seed):
-    """Minimise max(f − r) for each target r by SLSQP. Return F and the evaluations."""
+def slsqp_sweep(problem, front, directions, seed, along_rays=False):
+    """Minimise max(f − r) for each target r by SLSQP. Return F and the evaluations.
+
+    On a curved surface that pulls the points off the rim. `along_rays` minimises max(f / r).
+    """
     model, n = _Normalised(problem, front), problem.n_var
     bounds = [*zip(problem.xl, problem.xu, strict=True), (None, None)]
-    last, ones = np.eye(1, n + 1, n)[0], np.ones((problem.n_obj, 1))
+    last = np.eye(1, n + 1, n)[0]
 
     def solve(x, target):
+        rate = np.maximum(target, 0.01) if along_rays else np.ones(problem.n_obj)
         rows = {
             "type": "ineq",
-            "fun": lambda z: z[n] + target - model(z[:n])[0],
-            "jac": lambda z: np.hstack([-model(z[:n])[1], ones]),
+            "fun": lambda z: z[n] * rate + target - model(z[:n])[0],
+            "jac": lambda z: np.column_stack([-model(z[:n])[1], rate]),
         }
-        z = np.append(x, np.max(model(x)[0] - target))
+        z = np.append(x, np.max((model(x)[0] - target) / rate))
         options = {"method": "SLSQP", "bounds": bounds, "constraints": rows}
         return minimize(lambda z: z[n], z, jac=lambda z: last, **options).x[:n]
 

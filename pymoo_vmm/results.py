@@ -25,9 +25,12 @@ def evaluated(X: Array, values: Array, rules: Settings, extras: dict[bytes, Any]
     """Return evaluated Individuals that share no array with the arguments."""
     m, end = rules.n_obj, rules.n_obj + rules.n_ieq
     pop = np.empty(len(X), dtype=object).view(Population)
+    violation = rules.violation(values)[:, None]
     for i, (x, row) in enumerate(zip(X, values, strict=True)):
         pop[i] = point = Individual(X=x.copy(), F=row[:m].copy())
         point.G, point.H = row[m:end].copy(), row[end:].copy()
+        # pymoo would work this out one point at a time.
+        point.CV = violation[i].copy()
         point.evaluated.update("FGH")
         if extras:
             point.set_by_dict(**extras.get(point_key(x), {}))

@@ -134,7 +134,7 @@ def test_max_iter_ends_a_start():
     assert set(res.pop.get("status")) == {"max_iter"} and set(res.pop.get("n_steps")) == {2}
 
 
-def test_verbose_and_progress(capsys):
+def test_verbose(capsys):
     class Offline(Plain):
         def pareto_front(self, *args, **kwargs):
             raise AssertionError("The front may need a download.")
@@ -146,7 +146,11 @@ def test_verbose_and_progress(capsys):
     assert (row["n_live"], row["n_converged"]) == ("0", "10")
     assert int(row["n_eval"]) == res.algorithm.evaluator.n_eval
     assert float(row["max |theta|"]) < 1e-8
-    assert np.array_equal(res.X, minimize(bowls(), VMM(10), seed=1, progress=True).X)
+
+
+def test_a_progress_bar_changes_nothing():
+    shown, plain = (minimize(bowls(), VMM(10), seed=1, progress=p) for p in (True, False))
+    assert np.array_equal(shown.X, plain.X)
 
 
 def test_callback_history_and_archive_see_every_round():

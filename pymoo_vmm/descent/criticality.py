@@ -33,7 +33,7 @@ def measure_slopes(t: Table, inside: Array, rules: Settings) -> None:
     # A slope against a bound may be enormous, and would make all the others look negligible.
     free = full if inside.all() else norm(J * inside[:, None, :])
     free = np.where(free > 1e-14 * full, free, 0.0)
-    t["span"] = np.clip(np.nan_to_num(free / curvature).max(axis=1), _SHORTEST, LONGEST)
+    t["span"] = np.minimum(np.fmax.reduce(free / curvature, axis=1, initial=_SHORTEST), LONGEST)
     resolved = np.minimum(t["error"][:, :m] / tolerance(rules), curvature)
     floor = np.maximum(curvature * t["span"][:, None], resolved)
     if rules.line_search == "armijo":

@@ -75,7 +75,7 @@ def shrinkage(t: Table, values: Array, rules: Settings) -> Array:
     rise = model.merit(t, c + model.rows(t, values - t["V"], rules), rules)
     rise -= model.merit(t, c, rules)
     drop = -t["alpha"] * t["forecast"]
-    best = np.nan_to_num(0.5 * drop / (rise + drop), nan=0.0)
+    best = 0.5 * drop / (rise + drop)
     best = np.where(np.isfinite(values).all(axis=1) & (best > 0), best, rules.gamma)
     # A parabola that has been wrong several times is trusted less each time.
     most = rules.gamma ** np.maximum(t["n_refused"], 1)

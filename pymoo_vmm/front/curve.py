@@ -43,7 +43,7 @@ class Curve:
         """Return orders that push the ends, trace the shape and find the edges of gaps."""
         longest = max(_COARSE * self.arc[-1], 2 * self.spacing)
         links, shares = [], []
-        for link in np.flatnonzero(~self.gap & (self.lengths > longest)):
+        for link in np.flatnonzero(~self.gap & (self.lengths > longest)).tolist():
             parts = int(np.ceil(1.5 * self.lengths[link] / longest))
             links += [link] * (parts - 1)
             shares += list(np.arange(1, parts) / parts)
