@@ -7,7 +7,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array, Table, norm, put, take
 from pymoo_vmm.baselines._base import MatrixBaseline
 from pymoo_vmm.baselines._steps import MatrixSteps
-from pymoo_vmm.descent import model
+from pymoo_vmm.descent import units
 from pymoo_vmm.descent.starts import Descent
 
 # Limits on the length of a probe, as a share of the variable's unit.
@@ -41,7 +41,7 @@ class _NewtonSteps(MatrixSteps):
         """Set the Hessians from the Jacobians at `probes`, and take the direction again."""
         rules, (count, m, n) = self.rules, t["J"].shape
         free = rules.lower < rules.upper
-        unit = np.broadcast_to(model.unit(t, rules), (count, n))
+        unit = np.broadcast_to(units.of(t, rules), (count, n))
         lengths = ((self._beside(t) - t["X"]) / unit)[:, free]
         H = np.zeros((count, m, n, n))
         # Row k of a Hessian is the change of the gradient along variable k.
@@ -61,7 +61,7 @@ class _NewtonSteps(MatrixSteps):
         rules, X = self.rules, t["X"]
         with np.errstate(all="ignore"):
             error = np.nan_to_num(t["error"] / norm(t["J"])).max(axis=1) + rules.precision
-        step = np.clip(np.sqrt(error), _SHORTEST, _LONGEST)[:, None] * model.unit(t, rules)
+        step = np.clip(np.sqrt(error), _SHORTEST, _LONGEST)[:, None] * units.of(t, rules)
         step = np.where(rules.upper - X >= X - rules.lower, step, -step)
         return np.clip(X + step, rules.lower, rules.upper)
 

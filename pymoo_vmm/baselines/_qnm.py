@@ -8,7 +8,7 @@ from pymoo_vmm.arrays import Array, Table, dot
 from pymoo_vmm.baselines._base import MatrixBaseline
 from pymoo_vmm.baselines._steps import MatrixSteps, identities
 from pymoo_vmm.baselines._subproblem import solve
-from pymoo_vmm.descent import model
+from pymoo_vmm.descent import units
 from pymoo_vmm.descent.printed import PrintedSteps
 from pymoo_vmm.descent.starts import Descent
 
@@ -52,7 +52,7 @@ class _PrintedSteps(PrintedSteps):
 class _GuardedSteps(MatrixSteps):
     def move(self, t: Table, values: Array, J: Array, error: Array) -> None:
         rules, X = self.rules, t["trial"]
-        unit = model.unit(t, rules)
+        unit = units.of(t, rules)
         s = (X - t["X"]) / unit
         Y = self._in_units(t, J.copy()) - t["J"]
         # A variable that stays on its bound tells nothing about the curvature of the others.

@@ -62,7 +62,9 @@ def curvature_after_step(t: Table, values: Array, J: Array, s: Array, moving: Ar
     per_length = parabolic / np.maximum(length, shortest)
     doubt = 10 * t["error"][:, :m]
     seen = np.clip(t["curvature"], (change - doubt) * per_length, (change + doubt) * per_length)
-    t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, t["curvature"]))
+    # What longer steps saw still holds, unless this one shows far less.
+    remembered = np.fmin(t["curvature"], 30 * (change + doubt + 1e-15 * norm(J)) / length)
+    t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, remembered))
     return parabolic.all(axis=1)
 
 

@@ -3,9 +3,19 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, combine, dot, norm, put, take
-from pymoo_vmm.descent import criticality, curvature, elastic, line_search, model, steep, stopping
+from pymoo_vmm.descent import (
+    criticality,
+    curvature,
+    elastic,
+    line_search,
+    model,
+    steep,
+    stopping,
+    units,
+)
 from pymoo_vmm.descent.direction import Subproblem
 from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED, STALLED
 
 # A start that has met a kink stays wary for so many steps.
 _WARY_STEPS = 5
@@ -16,8 +26,8 @@ _OUTGROWN = 1e3
 class GuardedSteps:
     """The steps of a table of starts. `Descent` calls them; they change the table.
 
-    Starts may come with `mix`, `target` and `zone` (see `model`), with `extent`, the range of each
-    objective on the front, and with an inherited metric and `gain`.
+    Starts may come with `mix`, `target` and `zone` (see `model`), with an inherited metric and
+    `gain`, and with facts of the front: the `extent` of each objective, and the `farthest` |x|.
     """
 
     def __init__(self, rules: Settings) -> None:
@@ -27,8 +37,10 @@ class GuardedSteps:
     def begin(self, t: Table, J: Array, error: Array) -> None:
         """Fill in what the starts did not bring, and take the first direction."""
         rules, count, m = self.rules, len(J), self.rules.n_obj
-        if rules.open_ended.any():
-            t["unit"] = model.open_units(t["X"], J, rules)
+        if rules.loose and "unit" not in t:
+            t["unit"] = units.first(t["X"], J, rules)
+            if "farthest" in t:
+                t["unit"] = units.fitted(t["unit"], t.pop("farthest"), rules)
         if "extent" not in t:
             # Nothing is known of this place, so each variable must be seen to settle.
             t.update(extent=np.zeros((count, m)), peak=np.zeros(t["X"].shape))
@@ -62,7 +74,7 @@ class GuardedSteps:
         variation = t.pop("variation", t["extent"])
         t["steep"] = steep.STEEP * np.where(variation > 0, variation, np.inf)
         steep.soften(t, rules)
-        self._arrive(t, J, error)
+        self._arrive(t, J, units.error_in(units.of(t, rules), error, rules))
         t["flat"] = criticality.is_flat(t, rules)
         inherited = t["gain"]
         t.update(self._scales(t))
@@ -79,7 +91,7 @@ class GuardedSteps:
         X = t["d"] * alpha
         if t["bend"].size:
             X += t["bend"] * alpha**2
-        X *= model.unit(t, self.rules)
+        X *= units.of(t, self.rules)
         X += t["X"]
         return np.clip(X, self.rules.lower, self.rules.upper, out=X)
 
@@ -117,10 +129,10 @@ class GuardedSteps:
         null = t["blind"] > 0
         if null.any():
             null &= ~line_search.accepts(t, values, rules)
-        J = self._in_units(t, J)
+        J, error = self._in_units(t, J), units.error_in(units.of(t, rules), error, rules)
         steep.soften({"J": J, "X": X, "steep": t["steep"]}, rules)
         s = X - t["X"]
-        s /= model.unit(t, rules)
+        s /= units.of(t, rules)
         y = combine(t["weights"], J)
         y -= t["v"]
         # Variables held at a bound are no part of the problem whose curvature is being learned.
@@ -156,7 +168,7 @@ class GuardedSteps:
         line_search.renew_credit(t, rules)
 
     def _in_units(self, t: Table, J: Array) -> Array:
-        J *= model.unit(t, self.rules)[..., None, :]
+        J *= units.of(t, self.rules)[..., None, :]
         J[:, :, self.rules.lower == self.rules.upper] = 0.0
         return J
 
@@ -245,7 +257,25 @@ class GuardedSteps:
         self._redirect(t, (restoring & ~t["elastic"]) | ~np.isfinite(t["theta"]) | blurred)
         self._steer(t)
         self._redirect(t, stopping.judge(t, task, effort, crawling, rules))
+        if rules.loose:
+            self._refine_units(t)
         stopping.name_failures(t, rules)
+
+    def _refine_units(self, t: Table) -> None:
+        """Begin again, in smaller units, where a start stopped at a point that its units dwarf."""
+        rules = self.rules
+        inside = (t["X"] > rules.lower) & (t["X"] < rules.upper)
+        unit = np.where(inside, units.fitted(t["unit"], t["X"], rules), t["unit"])
+        mask = np.isin(t["status"], (CONVERGED, STALLED)) & (unit < t["unit"]).any(axis=1)
+        if mask.any():
+            old = take(t, mask)
+            kept = ("X", "V", "n_steps", "self_scaled", "mix", "target", "zone")
+            part = {name: old[name] for name in (*kept, *([] if "peak" in t else ["extent"]))}
+            part |= {"unit": unit[mask], "variation": old["steep"] / steep.STEEP}
+            J = steep.true_jacobian(old, rules)[0] / old["unit"][:, None, :]
+            shrunk = units.error_in(old["unit"], np.ones((len(J), 1)), rules)
+            self.begin(part, J, old["error"] / shrunk)
+            put(t, mask, part)
 
     def _redirect(self, t: Table, mask: Array) -> None:
         """Take the direction again with a fresh metric."""

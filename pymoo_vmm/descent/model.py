@@ -9,24 +9,11 @@ scaled to a distance, and an equality gives two rows of opposite sign.
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, combine, dot, norm
+from pymoo_vmm.descent import units
 from pymoo_vmm.descent.settings import Settings
 
 # Steps aim this far inside an inequality, so that rounding cannot leave G above zero.
 _MARGIN = 1e-8
-
-
-def unit(t: Table, rules: Settings) -> Array:
-    """Return the length in which each variable is measured."""
-    return t.get("unit", rules.width)
-
-
-def open_units(X: Array, J: Array, rules: Settings) -> Array:
-    """Return units where bounds give none: |x|, raised toward 1 unless its slope would dominate."""
-    size = np.where(rules.open_ended, np.abs(X), rules.width)
-    slopes = np.abs(J)
-    balanced = norm(slopes * size[:, None, :])[:, :, None] / slopes
-    balanced = np.where(balanced > 0, balanced, 1.0).min(axis=1, initial=1.0)
-    return np.where(rules.open_ended, np.maximum(size, balanced), rules.width)
 
 
 def rows(t: Table, raw: Array, rules: Settings) -> Array:
@@ -87,7 +74,7 @@ def offsets(t: Table, rules: Settings) -> Array:
 def task(t: Table, rules: Settings) -> Table:
     """Return the table that `Subproblem` solves."""
     # The surplus lets the projection put a full step exactly on its bound.
-    per_unit = (1 + 1e-15) / unit(t, rules)
+    per_unit = (1 + 1e-15) / units.of(t, rules)
     return {
         "A": rows(t, t["J"], rules),
         "c": t["c"],

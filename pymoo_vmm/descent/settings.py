@@ -10,6 +10,8 @@ from pymoo_vmm.descent.metrics import Metric
 
 # pymoo counts |H| up to this as feasible.
 EQUALITY_TOLERANCE = 1e-4
+# A wider box than this may say nothing of the problem's scale.
+LOOSE = 1e4
 
 
 @dataclass
@@ -46,6 +48,11 @@ class Settings:
         """The unit of each variable: the width of its box, or 1 if that is zero or infinite."""
         width = self.upper - self.lower
         return np.where(self.open_ended | (width == 0), 1.0, width)
+
+    @cached_property
+    def loose(self) -> bool:
+        """Whether any variable may need a unit other than its width."""
+        return bool((self.upper - self.lower > LOOSE).any())
 
     def violation(self, values: Array) -> Array:
         """Return pymoo's constraint violation of each row of values: 0 means feasible."""

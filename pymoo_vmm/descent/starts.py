@@ -155,6 +155,10 @@ class Descent:
         kept["flat"] = part.get("flat", np.zeros((count, m), dtype=bool))
         if self.bequeath:
             kept |= self._legacy(part)
+            # How much each objective would vary over one unit from here.
+            kept["nearby"] = np.full((count, m), np.inf)
+            if "J" in part:
+                kept["nearby"] = np.abs(part["J"][:, :m]).sum(axis=2) + part["curvature"]
         self.finished.append(kept if mask is None else take(kept, mask))
 
     def _legacy(self, part: Table) -> Table:

@@ -8,7 +8,7 @@ are archive points, and inherits the parent's curvature. It minimises the larges
 import numpy as np
 
 from pymoo_vmm.arrays import Array, Table, dot, join
-from pymoo_vmm.descent import model
+from pymoo_vmm.descent import units
 from pymoo_vmm.descent.curvature import PREFIX
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
@@ -86,7 +86,7 @@ def corner_mixes(m: int, share: float = SHARE, share_of_rest: float = SHARE) -> 
 
 def typical_variation(X: Array, F: Array, J: Array, rules: Settings) -> Array:
     """Return how much each objective would vary over the box if it were linear."""
-    unit = model.open_units(X, J, rules) if rules.open_ended.any() else rules.width[None]
+    unit = units.first(X, J, rules) if rules.open_ended.any() else rules.width[None]
     unit = unit * (rules.upper > rules.lower)
     variation = dot(np.abs(J[:, : rules.n_obj]), unit[:, None, :])
     seen = [column[np.isfinite(column) & (column > 1e-300)] for column in variation.T]
@@ -142,6 +142,8 @@ def starts_for(plan: Table, archive: Archive) -> Table:
     # The parent's curvature is that of its own weighted sum, whose weights had another size.
     size = dot(table["weights"][parent, : rules.n_obj], archive.extent)
     size /= plan["mix"].sum(axis=2).mean(axis=1)
+    if rules.loose:
+        legacy["farthest"] = np.broadcast_to(np.abs(table["X"]).max(axis=0), X.shape)
     return legacy | {
         "X": np.clip(X, lower, upper, out=X),
         "gain": table["gain"][parent] * size,

@@ -29,7 +29,8 @@ class Archive:
         F = self.table["V"][:, : self.rules.n_obj]
         self.ideal = F.min(axis=0)
         extent = F.max(axis=0) - self.ideal
-        rounding = 8 * self.rules.precision * np.abs(F).max(axis=0) + 1e-15 * self.typical
+        scale = np.minimum(self.typical, self.table["nearby"].max(axis=0))
+        rounding = 8 * self.rules.precision * np.abs(F).max(axis=0) + 1e-15 * scale
         self.is_point = bool((extent <= rounding).all())
         self.extent = np.where(extent > rounding, extent, self.typical)
         self.P = self.normalised(F)

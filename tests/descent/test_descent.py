@@ -122,6 +122,27 @@ def test_a_steep_start_does_not_stop_early():
     assert res.success and off_segment(res.pop.get("X")).max() < 1e-2
 
 
+def steep_bowls(x):
+    return [np.sum((x - a) ** 4 + (x - a) ** 2, axis=1) for a in (0, 1)]
+
+
+def cones(x):
+    return [np.sqrt(1 + f) for f in two_bowls(x)]
+
+
+@pytest.mark.parametrize("spread", [True, False])
+@pytest.mark.parametrize("objectives", [two_bowls, steep_bowls, cones])
+@pytest.mark.parametrize("limit", [1e6, 1e9, np.array([1e9, 2, 2])])
+def test_bounds_that_stand_for_none_do_not_loosen_the_test(spread, objectives, limit):
+    res = minimize(Plain(objectives, 3, -limit, limit), VMM(12, spread=spread), seed=1)
+    assert len(converged(res)) == 12 and off_segment(res.pop.get("X")).max() < 1e-3
+
+
+def test_a_front_in_a_millionth_of_the_box():
+    res = minimize(Plain(lambda x: steep_bowls(1e6 * x), 3, -1, 1), VMM(12), seed=1)
+    assert len(converged(res)) == 12 and off_segment(1e6 * res.X).max() < 1e-2
+
+
 def test_a_collapsed_metric_is_not_convergence():
     problem = get_problem("kursawe")
     X = converged(descend(problem, 40)).get("X").reshape(-1, 3)
