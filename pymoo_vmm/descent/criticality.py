@@ -33,7 +33,8 @@ def measure_slopes(t: Table, inside: Array, rules: Settings) -> None:
     # A slope against a bound may be enormous, and would make all the others look negligible.
     free = full if inside.all() else norm(J * inside[:, None, :])
     free = np.where(free > 1e-14 * full, free, 0.0)
-    t["span"] = np.minimum(np.fmax.reduce(free / curvature, axis=1, initial=_SHORTEST), LONGEST)
+    straight = free / np.maximum(curvature, t["secant"])
+    t["span"] = np.minimum(np.fmax.reduce(straight, axis=1, initial=_SHORTEST), LONGEST)
     resolved = np.minimum(t["error"][:, :m] / tolerance(rules), curvature)
     floor = np.maximum(curvature * t["span"][:, None], resolved)
     if rules.line_search == "armijo":
@@ -62,6 +63,8 @@ def curvature_after_step(t: Table, values: Array, J: Array, s: Array, moving: Ar
     per_length = parabolic / np.maximum(length, shortest)
     doubt = 10 * t["error"][:, :m]
     seen = np.clip(t["curvature"], (change - doubt) * per_length, (change + doubt) * per_length)
+    # An objective whose curvature is in doubt must not pass for a straight one.
+    t["secant"] = np.maximum(change - doubt, 0.0) / np.maximum(length, shortest)
     # What longer steps saw still holds, unless this one shows far less.
     remembered = np.fmin(t["curvature"], 30 * (change + doubt + 1e-15 * norm(J)) / length)
     t["curvature"] = np.where(length >= shortest, seen, np.maximum(seen, remembered))

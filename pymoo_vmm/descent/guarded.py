@@ -53,8 +53,6 @@ class GuardedSteps:
             "zone": np.full(count, np.inf),
             "gain": np.full(count, np.nan),
             "local": np.ones((count, m)),
-            "curvature": np.zeros((count, m)),
-            "last_bend": np.zeros((count, m)),
             "rounding": np.full(count, 4 * rules.precision),
             "anchor": t["V"].copy(),
             "anchor_weights": np.zeros(t["V"].shape),
@@ -63,6 +61,8 @@ class GuardedSteps:
             "credit": np.full(count, line_search.CREDIT),
             "w": w,
         }
+        for name in ("curvature", "secant", "last_bend"):
+            defaults[name] = np.zeros((count, m))
         for name in ("record", "least", "least_at_reset"):
             defaults[name] = np.full(count, np.inf)
         for name in ("penalty", "idle", "blind", "n_null", "kinks", "despair"):

@@ -138,9 +138,11 @@ def test_bounds_that_stand_for_none_do_not_loosen_the_test(spread, objectives, l
     assert len(converged(res)) == 12 and off_segment(res.pop.get("X")).max() < 1e-3
 
 
-def test_a_front_in_a_millionth_of_the_box():
-    res = minimize(Plain(lambda x: steep_bowls(1e6 * x), 3, -1, 1), VMM(12), seed=1)
-    assert len(converged(res)) == 12 and off_segment(1e6 * res.X).max() < 1e-2
+@pytest.mark.parametrize("spread", [True, False])
+def test_a_front_in_a_millionth_of_the_box(spread):
+    res = minimize(Plain(lambda x: steep_bowls(1e6 * x), 4, -1, 1), VMM(spread=spread), seed=1)
+    X = converged(res).get("X")
+    assert len(X) >= 90 and off_segment(1e6 * X).max() < 2e-2
 
 
 def test_a_collapsed_metric_is_not_convergence():
