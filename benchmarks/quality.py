@@ -71,7 +71,7 @@ def shapes(seeds, names=SHAPES):
 
 
 def multimodal(seeds):
-    shapes(seeds[:3], ["zdt4", "dtlz1", "dtlz3", "kursawe"])
+    shapes(seeds, ["zdt4", "dtlz1", "dtlz3", "dtlz4", "kursawe"])
 
 
 def designs(seeds, names=DESIGNS):

@@ -62,6 +62,7 @@ CASES: dict[str, Case] = {
     "dtlz1": _pymoo("dtlz1", fronts.along_directions),
     "dtlz2": _pymoo("dtlz2", fronts.along_directions, pop_size=91),
     "dtlz3": _pymoo("dtlz3", fronts.along_directions),
+    "dtlz4": _pymoo("dtlz4", fronts.along_directions),
     "dtlz5": _pymoo("dtlz5", fronts.dtlz5),
     "dtlz7": _pymoo("dtlz7", fronts.dtlz7),
     "convex-dtlz2": _pymoo("convex_dtlz2", fronts.along_directions),

@@ -23,7 +23,7 @@ def judge(t: Table, task: Table, effort: Array, crawling: Array | bool, rules: S
     """
     small = -t["theta"] < np.maximum(rules.eps, criticality.excuse(t, t["level"], rules) ** 2)
     status = t["status"] = np.where(t["n_steps"] >= rules.max_iter, MAX_ITER, LIVE)
-    finished = (t["kinks"] >= 3) & (-t["theta"] < NEAR_KINK)
+    finished = (t["kinks"] >= 2) & (-t["theta"] < NEAR_KINK)
     if rules.constrained:
         hopeless = elastic.is_hopeless(t, rules.n_obj)
         t["despair"] = (t["despair"] + hopeless) * t["elastic"]

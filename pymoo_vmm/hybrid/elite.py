@@ -106,7 +106,10 @@ class Elite:
         if not len(F):
             return
         rise, typical = F - F.min(axis=0), self.frame["typical"]
-        typical = np.where(typical > 0, typical, np.median(rise, axis=0))
+        low, middle, high = np.quantile(rise, [0.25, 0.5, 0.75], axis=0)
+        # An objective that fades away over most of the box is measured by its range.
+        fading = (high > 1e4 * middle) & (middle > 1e4 * low)
+        typical = np.where(typical > 0, typical, np.where(fading, rise.max(axis=0), middle))
         # A level with nothing for orders of magnitude below it is such a penalty.
         below = np.where(rise < 0.1 * typical, rise, 0.0).max(axis=0)
         self.frame["typical"] = np.where((below > 0) & (below < 1e-7 * typical), below, typical)

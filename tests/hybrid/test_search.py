@@ -47,6 +47,12 @@ def test_zdt4_reaches_the_global_front():
     assert IGD(problem.pareto_front(1000), zero_to_one=True)(res.F) < 0.012
 
 
+def test_an_objective_that_is_flat_nearly_everywhere_is_not_lost():
+    weights = get_reference_directions("das-dennis", 3, n_partitions=12)
+    res = run(get_problem("dtlz4"), ("n_eval", 10_000), ref_dirs=weights)
+    assert res.F.max(axis=0).min() > 0.99 and np.mean(res.F.min(axis=1) > 0.05) > 0.5
+
+
 def test_dtlz1_is_covered_as_well_as_by_the_directions_themselves():
     weights = get_reference_directions("das-dennis", 3, n_partitions=6)
     res = run(get_problem("dtlz1"), MaximumCost(10_000), ref_dirs=weights)
