@@ -11,7 +11,7 @@ from pymoo_vmm.descent.metrics import DenseBFGS, Identity
 from pymoo_vmm.descent.settings import Settings
 
 PREFIX = "metric."
-# A step that shows no curvature multiplies the next one by about 1 / _DAMPING.
+# A step that shows too little curvature multiplies the next one by about 1 / _DAMPING.
 _DAMPING = 0.2
 # With no curvature known, the first step moves a typical variable by this share of its box.
 _FIRST_STEP = 0.25
@@ -80,8 +80,9 @@ def damped_update(t: Table, s: Array, y: Array, rules: Settings) -> Array:
         # A step that was far too long is seldom so in one direction alone.
         t["gain"] = t["gain"] * np.where(sy > 30 * sBs, np.clip(30 * t["alpha"], 0.01, 1), 1.0)
     if weak.any():
-        # A step that the line search had to shorten gives no reason for a longer one.
-        least = np.where(t["alpha"] < 1, 1.0, _DAMPING)
+        # A straight stretch earns a longer step; one that the line search shortened earns none.
+        least = np.where(np.abs(sy) < 0.05 * sBs, _DAMPING / 2, _DAMPING)
+        least[t["alpha"] < 1] = 1.0
         share = np.where(weak, (1 - least) * sBs / (sBs - sy), 1.0)[:, None]
         y = share * y + (1 - share) * Bs
         y *= np.where(weak & (t["n_refused"] > 0), t["length"] / t["reach"], 1.0)[:, None]

@@ -77,6 +77,11 @@ class Subproblem:
         doubtful[rows] = True
         if doubtful.any():
             put(result, doubtful, self.scalar(take(task, doubtful), result["size"][doubtful]))
+        # Rounding must leave no variable a hair off its bound, where x^¼ is far from 0.
+        d = result["d"]
+        hair = 1e-12 * np.sqrt(dot(d, d))[:, None] + 1e-14
+        np.copyto(d, task["low"], where=d - hair < task["low"])
+        np.copyto(d, task["high"], where=d + hair > task["high"])
         return result
 
     @np.errstate(all="ignore")

@@ -40,7 +40,7 @@ class GuardedSteps:
         if rules.loose and "unit" not in t:
             t["unit"] = units.first(t["X"], J, rules)
             if "farthest" in t:
-                t["unit"] = units.fitted(t["unit"], t.pop("farthest"), rules)
+                t["unit"] = units.on_front(t["unit"], t.pop("farthest"), J, rules)
         if "extent" not in t:
             # Nothing is known of this place, so each variable must be seen to settle.
             t.update(extent=np.zeros((count, m)), peak=np.zeros(t["X"].shape))
@@ -264,16 +264,16 @@ class GuardedSteps:
     def _refine_units(self, t: Table) -> None:
         """Begin again, in smaller units, where a start stopped at a point that its units dwarf."""
         rules = self.rules
-        inside = (t["X"] > rules.lower) & (t["X"] < rules.upper)
-        unit = np.where(inside, units.fitted(t["unit"], t["X"], rules), t["unit"])
+        held = t["fixed"] & ((t["X"] == rules.lower) | (t["X"] == rules.upper))
+        unit = np.where(held, t["unit"], units.fitted(t["unit"], t["X"], rules))
         mask = np.isin(t["status"], (CONVERGED, STALLED)) & (unit < t["unit"]).any(axis=1)
         if mask.any():
             old = take(t, mask)
             kept = ("X", "V", "n_steps", "self_scaled", "mix", "target", "zone")
             part = {name: old[name] for name in (*kept, *([] if "peak" in t else ["extent"]))}
             part |= {"unit": unit[mask], "variation": old["steep"] / steep.STEEP}
+            shrunk = units.error_in(old["unit"], np.ones((mask.sum(), 1)), rules)
             J = steep.true_jacobian(old, rules)[0] / old["unit"][:, None, :]
-            shrunk = units.error_in(old["unit"], np.ones((len(J), 1)), rules)
             self.begin(part, J, old["error"] / shrunk)
             put(t, mask, part)
 

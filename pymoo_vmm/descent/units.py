@@ -27,9 +27,21 @@ def first(X: Array, J: Array, rules: Settings) -> Array:
 
 
 def fitted(unit: Array, X: Array, rules: Settings) -> Array:
-    """Return the units, cut down where they dwarf both x and 1, and the box is loose."""
+    """Return the units, cut down where they dwarf both x and 1."""
     size = np.maximum(np.abs(X), 1.0)
     return np.where((unit > 100 * size) & (rules.upper - rules.lower > LOOSE), 10 * size, unit)
+
+
+def on_front(unit: Array, farthest: Array, J: Array, rules: Settings) -> Array:
+    """Return units fitted to the front so far, but not so small that a slope of J is lost.
+
+    A variable of a truly large scale may have stayed near 0 until now.
+    """
+    smaller, slopes = fitted(unit, farthest, rules), np.abs(J)
+    others = (slopes * (unit * (smaller == unit))[:, None, :]).max(axis=2, keepdims=True)
+    balanced = np.where(slopes > 0, others / slopes, 0.0).max(axis=1)
+    balanced[~slopes.any(axis=1) & others.any(axis=1)] = np.inf
+    return np.clip(balanced, smaller, unit)
 
 
 def error_in(unit: Array, error: Array, rules: Settings) -> Array:

@@ -152,6 +152,9 @@ class Spreading:
         archive = self.archive
         assert archive is not None
         plan, m = None, self.rules.n_obj
+        # A target that is missed while placing proves no gap until its edges have been probed.
+        if m == 2 and self.directions is None and self.n_placing < _MOST_PLACING_WAVES:
+            self.exploring = True
         if (
             m > 1
             and self.exploring
@@ -187,6 +190,8 @@ class Spreading:
         return (Curve if self.rules.n_obj == 2 else Surface)(archive, self.marks, self.count)
 
     def _place(self, archive: Archive) -> tuple[Array, Table | None]:
+        if self.n_placing:
+            archive.drop_unfinished()
         if archive.is_point:
             best = archive.P.sum(axis=1).argmin()
             return np.full(1 if self.directions is None else self.count, best), None

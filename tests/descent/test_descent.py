@@ -138,6 +138,18 @@ def test_bounds_that_stand_for_none_do_not_loosen_the_test(spread, objectives, l
     assert len(converged(res)) == 12 and off_segment(res.pop.get("X")).max() < 1e-3
 
 
+def test_a_variable_of_a_truly_large_scale_still_leaves_its_bound():
+    # The best x₂ is 0 on most of the front, and up to 2e7 near one end.
+    def objectives(x):
+        rest = (x[:, 1] / 1e9 - 0.2 * (x[:, 0] - 0.9)) ** 2
+        return [x[:, 0] ** 2 + rest, (x[:, 0] - 1) ** 2 + rest]
+
+    problem = Plain(objectives, 2, np.array([-1, 0]), np.array([2, 1e9]))
+    res = minimize(problem, VMM(x0=[0.3, 0]))
+    assert res.success
+    np.testing.assert_allclose(res.X[:, 1] / 1e9, 0.2 * (res.X[:, 0] - 0.9).clip(0), atol=1e-3)
+
+
 @pytest.mark.parametrize("spread", [True, False])
 def test_a_front_in_a_millionth_of_the_box(spread):
     res = minimize(Plain(lambda x: steep_bowls(1e6 * x), 4, -1, 1), VMM(spread=spread), seed=1)

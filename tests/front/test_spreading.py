@@ -77,6 +77,13 @@ def test_any_pop_size(name, pop_size):
     np.testing.assert_allclose(res.X[:, n_obj - 1 :], 0.5 * (name == "dtlz2"), atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", [6, 7, 14])
+def test_many_branches_and_an_infinite_slope_leave_no_false_gap(seed):
+    F = minimize(get_problem("zdt6"), VMM(), seed=seed).F
+    np.testing.assert_allclose(F[:, 1], 1 - F[:, 0] ** 2, atol=1e-9)
+    assert np.diff(np.sort(F[:, 0])).max() < 0.02
+
+
 def test_two_points_are_the_ends():
     res = minimize(Plain(two_bowls, 3), VMM(2), seed=1)
     np.testing.assert_allclose(res.F, [[0, 3], [3, 0]], atol=1e-2)
