@@ -24,17 +24,16 @@ def point_key(x: Array) -> bytes:
 def evaluated(X: Array, values: Array, rules: Settings, extras: dict[bytes, Any]) -> Population:
     """Return evaluated Individuals that share no array with the arguments."""
     m, end = rules.n_obj, rules.n_obj + rules.n_ieq
-    pop = np.empty(len(X), dtype=object).view(Population)
-    violation = rules.violation(values)[:, None]
-    for i, (x, row) in enumerate(zip(X, values, strict=True)):
-        pop[i] = point = Individual(X=x.copy(), F=row[:m].copy())
-        point.G, point.H = row[m:end].copy(), row[end:].copy()
-        # pymoo would work this out one point at a time.
-        point.CV = violation[i].copy()
+    pop = np.empty(len(X), dtype=object)
+    # pymoo would work out the violation one point at a time.
+    parts = X, values[:, :m], values[:, m:end], values[:, end:], rules.violation(values)[:, None]
+    for i, (x, F, G, H, CV) in enumerate(zip(*(part.copy() for part in parts), strict=True)):
+        pop[i] = point = Individual()
+        point.X, point.F, point.G, point.H, point.CV = x, F, G, H, CV
         point.evaluated.update("FGH")
         if extras:
             point.set_by_dict(**extras.get(point_key(x), {}))
-    return pop
+    return pop.view(Population)
 
 
 def population(table: Table, rules: Settings, extras: dict[bytes, Any]) -> Population:
@@ -43,12 +42,11 @@ def population(table: Table, rules: Settings, extras: dict[bytes, Any]) -> Popul
     pop = evaluated(table["X"], table["V"], rules, extras)
     with np.errstate(all="ignore"):
         weights = table["weights"] / table["weights"][:, :m].sum(axis=1, keepdims=True)
-    numbers = {name: table[name].tolist() for name in ("theta", "n_steps", "n_trials", "start")}
-    for i, point in enumerate(pop):
-        point.data.update({name: column[i] for name, column in numbers.items()})
-        point.data["status"] = _STATUSES[table["status"][i]]
-        point.data["weights"] = weights[i, :m].copy()
-        point.data["multipliers"] = weights[i, m:].copy()
+    columns = {name: table[name].tolist() for name in ("theta", "n_steps", "n_trials", "start")}
+    columns |= {"weights": weights[:, :m], "multipliers": weights[:, m:]}
+    columns["status"] = [_STATUSES[code] for code in table["status"].tolist()]
+    for point, row in zip(pop.tolist(), zip(*columns.values(), strict=True), strict=True):
+        point.data.update(zip(columns, row, strict=True))
     return pop
 
 

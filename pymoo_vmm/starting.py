@@ -35,6 +35,8 @@ def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
             f"{name} has shape {X.shape}, but the problem has n_var={len(lower)}: "
             f"give one row of {len(lower)} numbers for each point."
         )
+    if (X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all():
+        return X
     inside = np.clip(X, lower, upper)
     outside = np.argwhere(np.abs(inside - X) > 1e-14 * np.abs(X))
     if len(outside):

@@ -99,10 +99,12 @@ class PairedBFGS:
         eye = np.broadcast_to(np.eye(S.shape[1]), products.shape)
         inverse = solve(np.tril(products) + (curvature == 0) * eye, eye)
         first = (vectors @ S.mT) @ inverse.mT
-        result = first @ Y
+        # NumPy's matrix product is slow over an axis of length 1.
+        times = np.multiply if S.shape[1] == 1 else np.matmul
+        result = times(first, Y)
         np.subtract(vectors, result, out=result)
         result *= size
-        result += ((first * curvature - result @ Y.mT) @ inverse) @ S
+        result += times((first * curvature - result @ Y.mT) @ inverse, S)
         return result
 
     def update(self, state: Table, s: Array, y: Array) -> Table:
