@@ -1,5 +1,6 @@
 """Both stages of a run: independent starts descend, then aimed waves cover the front."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from pymoo_vmm.descent.status import LIVE, STALLED, UNBOUNDED
 from pymoo_vmm.front import aims
 from pymoo_vmm.front.archive import Archive, admissible
 from pymoo_vmm.front.curve import Curve
+from pymoo_vmm.front.pace import Pace
 from pymoo_vmm.front.rays import along_rays
 from pymoo_vmm.front.selection import non_dominated, thin
 from pymoo_vmm.front.surface import Surface
 
-_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
+_MOST_PLACING_WAVES = 4
 # Exploring a surface ends when fewer than this share of a wave's points open new ground.
 _NOVEL = 0.05
-# After so many rounds, an exploring descent is content with this |θ|.
-_SLOW, _NEARLY_THERE = 12, 1e-4
+# The attributes that a state does not hold as they are.
+_REBUILT = ("rules", "count", "directions", "rng", "descent", "archive", "pace")
 
 
 class Spreading:
@@ -42,8 +44,8 @@ class Spreading:
         self.typical = np.ones(rules.n_obj)
         self.marks: Table = {"target": np.zeros((0, rules.n_obj)), "kind": np.zeros(0, dtype=int)}
         self.wave: Table | None = None
-        self.wave_size = self.n_started = self.descent.n_live
-        self.patience = self.most_rounds = self.trials_left = np.inf
+        self.n_started = self.descent.n_live
+        self.pace = Pace(self.n_started)
         self.n_exploring = self.n_placing = 0
         self.exploring = True
         self.centres: Array | None = None
@@ -83,30 +85,14 @@ class Spreading:
                     self._next_wave()
 
     def _drop_stragglers(self) -> None:
-        """Stop descents that are far slower than the rest, or that explore and are nearly there.
-
-        Their points guide the next wave, but are not reported.
-        """
-        descent, rounds = self.descent, self.descent.n_rounds
-        if descent.done or self.rules.n_obj == 1:
+        """Stop the slowest descents. Their points guide the next wave, but are not reported."""
+        if self.descent.done or self.rules.n_obj == 1:
             return
-        share = descent.n_live / self.wave_size
-        if self.exploring and share <= 0.15:
-            self.patience = min(self.patience, 1.5 * rounds + 3)
-        overdue = rounds >= self.most_rounds and (self.exploring or share <= 0.15)
-        content = self.exploring and (rounds >= _SLOW or share <= 0.3)
-        if not (overdue or content):
-            return
-        live = descent.live("start", "theta", "V")
-        leaving = (-live["theta"] < _NEARLY_THERE) & self.rules.usable(live["V"])
-        if overdue or rounds >= self.patience:
-            # Until something feasible is known, any descent may be the only one to find it.
-            known = self.archive is not None or self.rules.usable(descent.outcome()["V"]).any()
-            leaving |= known
-        if self.wave is not None and rounds < 3 * self.most_rounds:
-            # Nothing else would take an end of the front any further.
-            leaving &= self.wave["kind"][live["start"] - self.wave["start"][0]] < aims.END
-        descent.stop(live["start"][leaving])
+        wave, has_front = self.wave, self.archive is not None
+        ends = np.zeros(0, dtype=int) if wave is None else wave["start"][wave["kind"] >= aims.END]
+        leaving = self.pace.stragglers(self.descent, self.exploring, has_front, ends)
+        if len(leaving):
+            self.descent.stop(leaving)
 
     def _absorb(self) -> None:
         """Put a finished wave into the archive, and mark the targets that it missed."""
@@ -115,20 +101,18 @@ class Spreading:
         lost = np.flatnonzero(points["status"] == UNBOUNDED)
         if len(lost):
             self.runaways = {name: points[name][lost[: rules.n_obj]] for name in REPORT}
-        n_corners = len(aims.corner_mixes(rules.n_obj, 0.0))
+        n_corners = len(aims.corner_mixes(rules.n_obj))
         points["settled"] = np.zeros((len(points["X"]), n_corners), dtype=bool)
         if archive is None or wave is None:
             found = admissible(points, rules)
             if not len(found["X"]):
                 self.result = self.descent.report()
                 return
-            # The first stage shows how long a descent takes here.
-            self.most_rounds = 60 + 3 * self.descent.n_rounds
-            self.trials_left = max(60 * max(self.count, 50), 3 * points["n_trials"].sum())
+            self.pace.calibrate(self.descent.n_rounds, int(points["n_trials"].sum()), self.count)
             self.archive = Archive(found, self.typical, rules)
             self.archive.prune()
             return
-        self.trials_left -= points["n_trials"].sum()
+        self.pace.trials_left -= int(points["n_trials"].sum())
         before = archive.table["V"][:, : rules.n_obj]
         ends = wave["kind"] == aims.END
         points["settled"][ends, wave["corner"][ends]] = True
@@ -155,12 +139,7 @@ class Spreading:
         # A target that is missed while placing proves no gap until its edges have been probed.
         if m == 2 and self.directions is None and self.n_placing < _MOST_PLACING_WAVES:
             self.exploring = True
-        if (
-            m > 1
-            and self.exploring
-            and self.n_exploring < _MOST_EXPLORING_WAVES
-            and self.trials_left > 0
-        ):
+        if m > 1 and self.exploring and self.pace.may_explore:
             self.n_exploring += 1
             shape = self._shape(archive)
             plan = shape.explore() if isinstance(shape, Curve) else shape.explore(self.rng)
@@ -179,9 +158,10 @@ class Spreading:
                 self.archive, self.descent = None, Descent(self.rules)
                 return
         starts = aims.starts_for(plan, archive)
-        self.wave_size, self.patience = len(plan["kind"]), np.inf
-        starts["start"] = self.n_started + np.arange(self.wave_size)
-        self.n_started += self.wave_size
+        size = len(plan["kind"])
+        self.pace.begin_wave(size, self.exploring)
+        starts["start"] = self.n_started + np.arange(size)
+        self.n_started += size
         self.wave = {name: np.array(plan[name]) for name in ("parent", "kind", "zone", "corner")}
         self.wave |= {name: starts[name] for name in ("start", "target", "mix")}
         self.descent = Descent(self.rules, starts, bequeath=True)
@@ -221,30 +201,16 @@ class Spreading:
 
     def state(self) -> dict[str, Any]:
         """Return the state as plain arrays and numbers."""
-        return {name: getattr(self, name) for name in _PLAIN} | {
+        return {name: value for name, value in vars(self).items() if name not in _REBUILT} | {
+            "pace": asdict(self.pace),
             "descent": self.descent.state(),
             "archive": None if self.archive is None else self.archive.table,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Continue from a `state()`."""
-        for name in _PLAIN:
-            setattr(self, name, state[name])
+        vars(self).update({name: value for name, value in state.items() if name not in _REBUILT})
+        self.pace = Pace(**state["pace"])
         self.descent.restore(state["descent"])
         if state["archive"] is not None:
             self.archive = Archive(state["archive"], self.typical, self.rules)
-
-
-_PLAIN = (
-    *(
-        "typical",
-        "marks",
-        "wave",
-        "wave_size",
-        "n_started",
-        "patience",
-        "most_rounds",
-        "trials_left",
-    ),
-    *("n_exploring", "n_placing", "exploring", "centres", "result", "runaways"),
-)
