@@ -4,7 +4,7 @@ python -m benchmarks.hybrid                   # the peers take half an hour, and
 python -m benchmarks.hybrid zdt4 --seeds 3
 
 Cost is `n_eval + n_obj * n_jac`. The peers always get 25,000 evaluations. Times are of the
-processor, at that cost; MOEA/D's are those of the run that filled the cache.
+processor, at that cost; MOEA/D's is that of one fresh run.
 """
 
 import argparse
@@ -48,18 +48,22 @@ def hybrid_run(name, seed, budget):
 
 def moead_run(name, seed):
     """Return the objectives that MOEA/D finds, and its seconds."""
+    problem, start = CASES[name].problem(), time.process_time()
+    res = minimize(problem, MOEAD(directions(problem.n_obj)), ("n_eval", EVALUATIONS), seed=seed)
+    return res.F, time.process_time() - start
+
+
+def moead_front(name, seed):
+    """Return the same objectives, from the disk if they are there."""
     path = CACHE / f"{name}-{_fingerprint(CASES[name])}" / f"moead-{seed}.npz"
     if not path.exists():
-        problem, start = CASES[name].problem(), time.process_time()
-        algorithm = MOEAD(directions(problem.n_obj))
-        res = minimize(problem, algorithm, ("n_eval", EVALUATIONS), seed=seed)
         path.parent.mkdir(parents=True, exist_ok=True)
         # Written aside and renamed, so that another process never reads half a file.
         partial = path.with_suffix(f".{os.getpid()}.npz")
-        np.savez(partial, F=res.F, seconds=time.process_time() - start)
+        np.savez(partial, F=moead_run(name, seed)[0])
         partial.replace(path)
     with np.load(path) as stored:
-        return stored["F"], float(stored["seconds"])
+        return stored["F"]
 
 
 def row(name, seeds):
@@ -68,7 +72,8 @@ def row(name, seeds):
     results, seconds = zip(*(hybrid_run(name, seed, EVALUATIONS) for seed in seeds), strict=True)
     if name in SMOOTH:
         results = [hybrid_run(name, seed, SMALL_BUDGET)[0] for seed in seeds]
-    rivals, their_seconds = zip(*(moead_run(name, seed) for seed in seeds), strict=True)
+    rivals = [moead_front(name, seed) for seed in seeds]
+    their_seconds = moead_run(name, seeds[0])[1]
     own, moead = ([igd(F, front) for F in Fs] for Fs in ([res.F for res in results], rivals))
     nsga2 = [igd(F, front) for F in peer_fronts(name, seeds)] if name in MULTIMODAL else None
     return [
@@ -80,8 +85,8 @@ def row(name, seeds):
         "" if nsga2 is None else f"{np.median(nsga2):.5f}",
         f"{np.median([np.mean(res.pop.get('status') == 'converged') for res in results]):.0%}",
         f"{np.median(seconds):.1f}",
-        f"{np.median(their_seconds):.1f}",
-        f"{np.median(their_seconds) / np.median(seconds):.1f}",
+        f"{their_seconds:.1f}",
+        f"{their_seconds / np.median(seconds):.1f}",
     ]
 
 

@@ -79,7 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description="Time VMM.paper() against a plain loop.")
     parser.add_argument("names", nargs="*", default=NAMES, metavar="name")
     parser.add_argument("--starts", type=int, default=200)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
     print(f"{'problem':8}{'VMM, s':>9}{'loop, s':>9}{'ratio':>7}{'same ends':>11}")
     for name in args.names:
