@@ -24,7 +24,7 @@ def run(folder, *arguments):
     assert done.returncode == 0, done.stderr.decode()
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(code_of(page)), "utf-8")
     run(tmp_path, "page.py")
