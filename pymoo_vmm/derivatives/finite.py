@@ -74,7 +74,9 @@ class Stencil:
         quotients = change / offsets
         a, first = offsets[:, :, 0], quotients[:, :, 0]
         slope, step, gain = first, np.abs(a), 2 / np.abs(a)
-        truncation = self.rule.curvature * step / 2
+        # Where a row is steeper than it was in the survey, it is taken to bend more too.
+        growth = np.nan_to_num(_size(slope) / self.rule.slope, nan=1.0, posinf=1.0)
+        truncation = self.rule.curvature * np.maximum(growth, 1.0) * step / 2
         if self.rule.central:
             b, second = offsets[:, :, 1], quotients[:, :, 1]
             both = np.isfinite(first) & np.isfinite(second)

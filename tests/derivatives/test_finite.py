@@ -39,7 +39,7 @@ def test_slopes_are_accurate_and_know_their_error(name):
     truth = factor * np.exp(bowls(U) / 4)[..., None] * bowl_slopes(U) / 4
     oracle, _, slopes = differentiated(problem, X, "finite")
     error = np.linalg.norm(slopes.jacobian * WIDTH - truth, axis=2)
-    assert (error <= 3 * slopes.error).all()
+    assert (error <= 2 * slopes.error).all()
     assert np.median(slopes.error) < tolerance * factor
     assert (oracle.n_eval, oracle.n_jac) == (problem.seen, 0)
 
