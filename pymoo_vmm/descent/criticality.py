@@ -17,6 +17,8 @@ _SHORTEST, LONGEST = 1e-5, 1e-2
 _MOST_EXCUSED = 1e-3
 # With larger errors than this, a small residual may be luck.
 _MOST_TRUSTED = 2e-2
+# The slope that an aimed descent may leave in what it minimises, in multiples of the tolerance.
+_RIM = 4.0
 
 
 def tolerance(rules: Settings) -> float:
@@ -97,10 +99,11 @@ def _doubt(t: Table, level: Array) -> Array:
 
 
 def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Array]:
-    """Return the residual as a multiple of what is allowed, in norm and variable by variable.
+    """Return the residual as a multiple of what is allowed, in norm and in finer detail.
 
-    The second catches a variable whose slope is small only because its unit is. The third array
-    holds the weights that give this residual.
+    The second catches a variable whose slope is small only because its unit is; for an aimed
+    descent it is the slope left in what that minimises. The third array holds the weights that
+    give the first.
     """
     m = rules.n_obj
     # The objectives as the user wrote them: whatever a descent mixes is no part of the question.
@@ -135,7 +138,9 @@ def residuals(t: Table, task: Table, rules: Settings) -> tuple[Array, Array, Arr
     whole = np.maximum(whole, _doubt(t, level) / _MOST_TRUSTED)
     w[:, :m] /= t["local"]
     if "peak" not in t:
-        return whole, np.zeros(len(c)), w
+        # On a rim one objective is critical by itself, so the shares of the others must be too.
+        shared = norm(np.clip(-t["v"] / level[:, None], task["low"], task["high"]))
+        return whole, shared / (_RIM * allowed), w
     share = max(0.01, tolerance(rules))
     each = np.abs(found["d"]) / (share * t["peak"] + (1e-12 + excused)[:, None])
     return whole, each.max(axis=1), w

@@ -13,7 +13,7 @@ PATIENCE, ROUGH = 24, 6
 NEAR_KINK = 3e-5
 # A start this many units from the origin has run away.
 _FAR = 1e15
-_JUDGED = ("local", "w", "weights", "error", "peak")
+_JUDGED = ("local", "w", "weights", "error", "peak", "v")
 
 
 def judge(t: Table, task: Table, effort: Array, crawling: Array | bool, rules: Settings) -> Array:

@@ -77,6 +77,13 @@ def test_any_pop_size(name, pop_size):
     np.testing.assert_allclose(res.X[:, n_obj - 1 :], 0.5 * (name == "dtlz2"), atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", [3, 5, 12])
+def test_the_rim_of_a_surface_is_as_accurate_as_its_middle(seed):
+    F = minimize(get_problem("dtlz2"), VMM(300), seed=seed).F
+    assert (F.min(axis=1) < 1e-12).sum() >= 3
+    np.testing.assert_allclose(np.linalg.norm(F, axis=1), 1, atol=1e-6, rtol=0)
+
+
 @pytest.mark.parametrize("seed", [6, 7, 14])
 def test_many_branches_and_an_infinite_slope_leave_no_false_gap(seed):
     F = minimize(get_problem("zdt6"), VMM(), seed=seed).F
