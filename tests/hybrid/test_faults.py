@@ -102,12 +102,8 @@ def test_ctrl_c_while_breeding_leaves_a_run_that_resumes():
 
     algorithm = HybridMOEAD(directions(), repair=Interrupting())
     algorithm.setup(Plain(rippled, 3), termination=("n_gen", 20), seed=1)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            algorithm.run()
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        algorithm.run()
     assert np.array_equal(algorithm.run().X, run(Plain(rippled, 3), ("n_gen", 20)).X)
 
 
