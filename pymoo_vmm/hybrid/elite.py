@@ -170,7 +170,10 @@ class Elite:
             # One scale alone can mislead: a front that has shrunk to a point must be able to grow.
             keep |= _efficient(P * bulk / self._or_typical(0 * bulk), _TRADE_OFF)
         if (converged & ~keep).any():
-            keep |= converged & _efficient(P, _TAIL)
+            # Without its favour, or a tie in one objective would save a point far off in another.
+            rivals = keep | converged
+            plain = (F[rows[rivals]] - ideal) / bulk
+            keep[rivals] |= _efficient(plain, _TAIL)
         rows = rows[keep]
         self.frame["extent"] = self._or_typical(F[rows].max(axis=0) - ideal)
         self.table = take(table, rows)

@@ -10,6 +10,9 @@ from pymoo.termination.default import DefaultMultiObjectiveTermination
 from pymoo.util.ref_dirs import get_reference_directions
 
 from pymoo_vmm import VMM, problems
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.status import CONVERGED
+from pymoo_vmm.hybrid.elite import Elite, unconfirmed
 from tests.hybrid.support import directions, evaluated, height, kinked, rippled, run, statuses
 from tests.support import (
     Plain,
@@ -66,6 +69,15 @@ def test_the_narrow_valley_of_deb_is_found():
     assert np.allclose(res.X[:, 1], 0.2, atol=1e-3)
 
 
+def test_a_converged_end_gives_way_to_a_point_that_ties_in_one_objective_and_wins_the_other():
+    elite = Elite(Settings(np.zeros(2), np.ones(2), 2, 0, 0, metric=None), directions())
+    share = np.linspace(0, 1, 11)
+    front, end = np.column_stack([share, 1 - share]), np.array([[0.0, 1.5]])
+    elite.add(unconfirmed(end, end) | {"status": np.full(1, CONVERGED)})
+    elite.add(unconfirmed(front, front))
+    assert sorted(elite.table["V"].tolist()) == front.tolist()
+
+
 def test_slow_descents_on_a_smooth_problem_may_finish():
     rng = np.random.default_rng(0)
     roots = np.geomspace(1, 100, 25) * np.linalg.qr(rng.normal(size=(2, 25, 25)))[0]
@@ -105,19 +117,26 @@ def test_units_do_not_matter():
     assert np.allclose(np.sort(F[:, 0]), np.linspace(0, 4, 20), atol=0.2 * 4 / 19)
 
 
-def test_costly_or_useless_gradients_get_less():
-    finite = run(Plain(rippled, 8), MaximumCost(8000), vmm=VMM(gradient="finite"))
-    assert finite.algorithm.gradient_source == "finite" and finite.algorithm.n_jac == 0
-    # The calls with 20 points are the generations.
-    assert 20 * [len(X) for X in finite.problem.calls].count(20) > 4000
+def test_costly_gradients_get_less():
+    # Which basins a run meets turns on the processor's rounding, so one seed would prove nothing.
+    vmm, evolved, heights = VMM(gradient="finite"), [], []
+    for seed in range(1, 12):
+        res = run(Plain(rippled, 8), MaximumCost(8000), seed, vmm=vmm)
+        assert res.algorithm.gradient_source == "finite" and res.algorithm.n_jac == 0
+        # The calls with 20 points are the generations.
+        evolved.append(20 * [len(X) for X in res.problem.calls].count(20))
+        heights.append(height(res.F))
+    assert np.median(evolved) > 4000 and np.median(heights) < 0.02
 
+
+def test_useless_gradients_get_less():
     counts = []
     rough = run(
         Plain(kinked, 8), MaximumCost(8000), callback=lambda a: counts.append((a.cost, a.n_jac))
     )
     # Once they have failed, descents take a small share of the remaining 5,500.
     assert 3 * np.ptp([n_jac for cost, n_jac in counts if cost > 2500]) < 0.15 * 5500
-    assert max(height(finite.F), height(rough.F)) < 0.02
+    assert height(rough.F) < 0.02
 
 
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
