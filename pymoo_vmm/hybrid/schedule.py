@@ -30,6 +30,8 @@ _FINISH_MARGIN, _FINISH_ROUNDS, _LEAST_EFFORT = 2.0, 50, 3.0
 _FINISH_SHARE = 0.5
 # What a finish leaves over goes to evolution, but for this share, which is for the next finish.
 _ENCORE, _MOST_FINISHES = 0.3, 3
+# With room for so many finishes after one has begun, the user has raised the budget.
+_RAISED = 10
 # Where descents seldom converge, polishing takes this share of the cost, at so many steps a point.
 _DOUBTFUL_SHARE, _DOUBTFUL_EFFORT = 0.06, 20
 
@@ -64,7 +66,7 @@ class Schedule:
     last_spread: int = -1
     last_finish: int = -1
     unreported: float = 0.0
-    # Whether the first descents had many steps refused.
+    # Whether seeding descents had many steps refused.
     bumpy: bool = False
     ending: bool = False
 
@@ -82,7 +84,7 @@ class Schedule:
         if len(verdicts):
             self.trust += weight * (float(verdicts.mean()) - self.trust)
         if kind == SEED:
-            self.bumpy = bool(ends["n_steps"].sum() < _SMOOTH * ends["n_trials"].sum())
+            self.bumpy |= bool(ends["n_steps"].sum() < _SMOOTH * ends["n_trials"].sum())
         converged = ends["status"] == CONVERGED
         if kind in (HOP, PLACE) and converged.any():
             self.effort += weight * (1 + float(ends["n_trials"][converged].mean()) - self.effort)
@@ -147,8 +149,11 @@ class Schedule:
         if self.due or self.ending:
             return
         room = self._room(outlook, count, n_offsprings)
+        if room > _RAISED and self.n_finishes:
+            # Descents that the old budget cut short say nothing of what they can do.
+            self.due, self.trust, self.credit, self.n_finishes = [SEED], 1.0, 0.0, 0
+            return
         if room > 2:
-            # The user may have raised the budget.
             self.n_finishes = 0
         quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
         uncovered = self.uncovered > _MOVED

@@ -99,7 +99,12 @@ class Hybrid:
     def _start(self, kind: str, outlook: Outlook) -> Job | None:
         dispatcher = Dispatcher(self.elite, self.showcase, self.schedule, outlook, self.rng)
         if kind == SEED:
-            return dispatcher.explore(SEED, self.population.table, self.options.n_starts)
+            points = self.population.table
+            if self.schedule.n_generations:
+                # By now the population shares its basins. New points have no values to rank them.
+                X = self.variation.scattered(self.rng)
+                points = {"X": X, "V": np.zeros_like(points["V"])}
+            return dispatcher.explore(SEED, points, self.options.n_starts)
         if kind == HOP:
             brood, self.brood = self.brood, None
             return None if brood is None else dispatcher.explore(HOP, self._novel(brood))

@@ -40,6 +40,12 @@ class Variation:
             X[~leaping] = self._children(problem, homes[~leaping], rng)
         return self.repaired(X, members[homes], rng)
 
+    def scattered(self, rng: np.random.Generator) -> Array:
+        """Return a point from anywhere in the box for each subproblem."""
+        members = self.population.table["X"]
+        problem = self._boxed(members)
+        return self.repaired(rng.uniform(problem.xl, problem.xu, members.shape), members, rng)
+
     def repaired(self, X: Array, fallback: Array, rng: np.random.Generator) -> Array:
         """Return the points after the user's repair, finite and inside the bounds."""
         if self.repair is not None:
