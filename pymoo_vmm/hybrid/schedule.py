@@ -154,6 +154,7 @@ class Schedule:
             self.due, self.trust, self.credit, self.n_finishes = [SEED], 1.0, 0.0, 0
             return
         if room > 2:
+            # Even a smaller raise leaves time to evolve and finish again.
             self.n_finishes = 0
         quiet = self.n_generations - max(self.last_upset, self.last_spread, 0)
         uncovered = self.uncovered > _MOVED
