@@ -17,8 +17,8 @@ from benchmarks.peers import EVALUATIONS
 from benchmarks.tables import print_table
 from benchmarks.user_problems import heat_sink
 from pymoo_vmm import VMM
-from pymoo_vmm.derivatives.outputs import Layout
-from pymoo_vmm.derivatives.passes import TRACE, VALUES, Job, Memory
+from pymoo_vmm.evaluation.passes import TRACE, VALUES, Job, Memory
+from pymoo_vmm.outputs import Layout
 
 
 class Sink(Problem):

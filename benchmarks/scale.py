@@ -11,7 +11,7 @@ from pymoo.problems import get_problem
 from benchmarks.suite import CASES, igd
 from benchmarks.tables import print_table
 from pymoo_vmm import VMM, problems
-from pymoo_vmm.derivatives.caller import Caller
+from pymoo_vmm.evaluation.caller import Caller
 
 PROBLEMS = {"jos1": problems.get_problem, "zdt1": get_problem, "dtlz2": get_problem}
 SIZES = [

@@ -7,12 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.blame import Loss
-from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.facts import typical_size
-from pymoo_vmm.derivatives.outputs import Pass
-from pymoo_vmm.derivatives.passes import TRACE, VALUES
 from pymoo_vmm.derivatives.repeats import is_excused
+from pymoo_vmm.evaluation.caller import Caller
+from pymoo_vmm.evaluation.facts import typical_size
+from pymoo_vmm.evaluation.passes import TRACE, VALUES
+from pymoo_vmm.outputs import Pass, TraceFailure
 
 # Plain calls earned by each traced point.
 SHARE = 0.02
@@ -65,7 +64,7 @@ class Audit:
         self.credit -= len(picked)
         return np.array(picked, dtype=int)
 
-    def check(self, caller: Caller, result: Pass) -> Loss | None:
+    def check(self, caller: Caller, result: Pass) -> TraceFailure | None:
         """Call the problem plainly at all points of `result`, and describe the first mismatch."""
         plain = caller.run_repaired(result.X, VALUES).values
         if not self.size.size:
@@ -78,14 +77,14 @@ class Audit:
             if not agrees.all() and not is_excused(caller, *point, self.size, self.mode):
                 row = int(agrees.argmin())
                 x = np.array2string(result.X[i], precision=6, threshold=8, separator=", ")
-                return Loss(
+                return TraceFailure(
                     f"its values change when it is traced: at x = {x}, {caller.layout.label(row)} "
                     f"is {plain[i, row]:.10g}, but {traced[i, row]:.10g} in the trace"
                 )
         self._confirm(caller, result.X, _paths(result))
         return None
 
-    def check_refused(self, caller: Caller, result: Pass) -> Loss | None:
+    def check_refused(self, caller: Caller, result: Pass) -> TraceFailure | None:
         """Trace and check a point at which a replay has missed the values of a plain call.
 
         Such a point has plain values, no path and no slopes, and traces take over after it.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.outputs import DOUBLE
 from pymoo_vmm.derivatives.survey import REACH, ROUNDINGS, Survey
+from pymoo_vmm.outputs import DOUBLE
 
 # Shares of the range, about 30 times apart: one of them lies between curvature and rounding.
 _STEPS = (REACH, 3e-4, 1e-5, 3e-7, 1e-8, 3e-10)

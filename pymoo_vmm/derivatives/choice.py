@@ -5,18 +5,17 @@ import warnings
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.blame import Loss
-from pymoo_vmm.derivatives.caller import Caller, OverBudgetError
 from pymoo_vmm.derivatives.check import Verdict, misses_trend, verify, worst_variable
-from pymoo_vmm.derivatives.facts import typical_size
-from pymoo_vmm.derivatives.outputs import Pass
-from pymoo_vmm.derivatives.passes import ANALYTIC, VALUES, tracers_for
 from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, GradientWarning, Plan
 from pymoo_vmm.derivatives.repeats import study_known, study_repeat
 from pymoo_vmm.derivatives.survey import REACH, Survey
+from pymoo_vmm.evaluation.caller import Caller, OverBudgetError
+from pymoo_vmm.evaluation.facts import typical_size
+from pymoo_vmm.evaluation.passes import ANALYTIC, VALUES, tracers_for
+from pymoo_vmm.outputs import Pass, TraceFailure
 
-CHANGED = Loss("its values change when it is traced")
-UNCHECKED = Loss("the budget ended before its trace was verified")
+CHANGED = TraceFailure("its values change when it is traced")
+UNCHECKED = TraceFailure("the budget ended before its trace was verified")
 # The roundings that add up on the way through a network, in units of its precision.
 _LAYERS = 10
 # An entry of dF this near the differenced slope, relatively, is taken to be that slope misplaced.
@@ -35,7 +34,7 @@ class Chooser:
         self.n_jac = 0
         self.jacobian: Array = np.empty((0, self.layout.n_rows, self.layout.n_var))
         self.verdict: Verdict | None = None
-        self.loss: Loss | None = None
+        self.loss: TraceFailure | None = None
         self.verified: Pass | None = None
 
     def choose(self, known: Pass | None = None) -> Plan:
@@ -109,7 +108,7 @@ class Chooser:
         self._assign(plan, given)
         return True
 
-    def _drop(self, plan: Plan, loss: Loss) -> None:
+    def _drop(self, plan: Plan, loss: TraceFailure) -> None:
         # The last trace got furthest, but a loss that names a line says more.
         self.loss = loss if loss.place or self.loss is None else self.loss
         self.verified = None
@@ -165,7 +164,7 @@ class Chooser:
         same = self.facts.agree(first.values, result.values[self.survey.lone], size).all()
         return bool(same or self.facts.is_noisy)
 
-    def _judge(self, plan: Plan, result: Pass, supplied: dict[str, Array]) -> Loss | None:
+    def _judge(self, plan: Plan, result: Pass, supplied: dict[str, Array]) -> TraceFailure | None:
         """Check all exact rows, and return why the traced ones cannot be used."""
         exact = ~self.layout.mask(plan.differenced)
         if not exact.any():
@@ -204,8 +203,8 @@ class Chooser:
         label = self.layout.label(int(failed.argmax()))
         cause = f"the traced slope of {label} misses its differences"
         if result.printed is None:
-            return Loss(cause)
-        return Loss(f"{cause}, and {result.printed.cause}", result.printed.place)
+            return TraceFailure(cause)
+        return TraceFailure(f"{cause}, and {result.printed.cause}", result.printed.place)
 
     def object_to_users(self, plan: Plan) -> None:
         """Raise ValueError if a gradient of the user's is wrong, and warn if it is never finite."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.bounds import Box
-from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.outputs import CHUNK_ELEMENTS, DOUBLE
 from pymoo_vmm.derivatives.steps import ACCURACY, StepRule
+from pymoo_vmm.evaluation.caller import Caller
+from pymoo_vmm.outputs import CHUNK_ELEMENTS, DOUBLE
+from pymoo_vmm.trials.space import Space
 
 # A forward difference of at most this many times its estimated error may be all truncation.
 _UNRESOLVED = 100
@@ -50,14 +50,14 @@ def difference(
     return jacobian, error
 
 
-def _touches_bound(X: Array, box: Box) -> Array:
+def _touches_bound(X: Array, box: Space) -> Array:
     return np.any((np.equal(X, box.lower) | np.equal(X, box.upper)) & box.free, axis=1)
 
 
 class Stencil:
     """The probes of some points. `targets[k, j, s]` is where probe s puts free variable j."""
 
-    def __init__(self, X: Array, values: Array | None, box: Box, rule: StepRule) -> None:
+    def __init__(self, X: Array, values: Array | None, box: Space, rule: StepRule) -> None:
         self.X, self.box, self.rule = X, box, rule
         self.free = np.flatnonzero(box.free)
         self.x = x = X[:, self.free]

@@ -10,20 +10,19 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.audit import Audit
-from pymoo_vmm.derivatives.blame import Loss
-from pymoo_vmm.derivatives.bounds import Box
-from pymoo_vmm.derivatives.caller import Caller, Observer, OverBudgetError, users_errstate
 from pymoo_vmm.derivatives.choice import CHANGED, Chooser
-from pymoo_vmm.derivatives.executors import Workers
-from pymoo_vmm.derivatives.facts import typical_size
 from pymoo_vmm.derivatives.finite import Stencil, difference
-from pymoo_vmm.derivatives.outputs import Pass
-from pymoo_vmm.derivatives.passes import VALUES
 from pymoo_vmm.derivatives.plan import Gradient, Plan, validate
 from pymoo_vmm.derivatives.repeats import study_repeat
 from pymoo_vmm.derivatives.state import OracleState
 from pymoo_vmm.derivatives.steps import StepRule
 from pymoo_vmm.derivatives.survey import Survey
+from pymoo_vmm.evaluation.caller import Caller, Observer, OverBudgetError, users_errstate
+from pymoo_vmm.evaluation.executors import Workers
+from pymoo_vmm.evaluation.facts import typical_size
+from pymoo_vmm.evaluation.passes import VALUES
+from pymoo_vmm.outputs import Pass, TraceFailure
+from pymoo_vmm.trials.space import Space, read_bounds
 
 _SURVEY_POINTS = 3
 # The check takes one evaluation, and three for each point of the survey.
@@ -107,7 +106,8 @@ class Oracle:
         repair: Callable[[Array], Array] | None = None,
     ) -> None:
         validate(gradient)
-        self._box = Box.of(problem, inside)
+        read_bounds(problem)
+        self._box = Space.of(problem, inside=inside)
         self._caller = Caller(problem, self._box, repair)
         self._layout = self._caller.layout
         self._gradient, self._check = gradient, check
@@ -358,14 +358,14 @@ class Oracle:
         result.loss = traced.loss
         return result
 
-    def _retract(self, loss: Loss) -> None:
+    def _retract(self, loss: TraceFailure) -> None:
         """Give up all traces, and the values that they gave."""
         self.n_retractions += 1
         self._state.audit, plan = Audit(), self._state.plan
         while plan is not None and plan.tracers:
             plan.drop_tracer(loss, self._gradient, self._n_free)
 
-    def _retry(self, X: Array, result: Pass, plan: Plan) -> Loss | None:
+    def _retry(self, X: Array, result: Pass, plan: Plan) -> TraceFailure | None:
         """Take the Jacobian from a trace that steps in during a run, if its values are right."""
         self._state.audit.begin(self._caller, plan.mode, result.values, None)
         if self._caller.spare < len(X):

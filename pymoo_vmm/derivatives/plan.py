@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.blame import Loss
-from pymoo_vmm.derivatives.passes import ANALYTIC, JAX_MODES, VALUES
+from pymoo_vmm.evaluation.passes import ANALYTIC, JAX_MODES, VALUES
+from pymoo_vmm.outputs import TraceFailure
 
 # The name of a source, or the user's function from rows of points to derivatives.
 Gradient = str | Callable[[Array], Any]
@@ -65,7 +65,7 @@ class Plan:
             return "finite"
         return "jax" if self.mode in JAX_MODES else "torch" if uses_torch else "autograd"
 
-    def drop_tracer(self, loss: Loss, gradient: Gradient, n_free: int) -> None:
+    def drop_tracer(self, loss: TraceFailure, gradient: Gradient, n_free: int) -> None:
         """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
         advice = (
             "For exact gradients, keep x within NumPy, math, pandas and PyTorch arithmetic "

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.caller import Caller
-from pymoo_vmm.derivatives.facts import distance, typical_size
-from pymoo_vmm.derivatives.passes import VALUES
 from pymoo_vmm.derivatives.plan import GradientWarning
 from pymoo_vmm.derivatives.survey import Survey
+from pymoo_vmm.evaluation.caller import Caller
+from pymoo_vmm.evaluation.facts import distance, typical_size
+from pymoo_vmm.evaluation.passes import VALUES
 
 # No rounding changes a value by a larger share: half precision has about this much.
 _MOST_ROUNDING = 1e-3

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.bounds import Box
-from pymoo_vmm.derivatives.caller import Caller
 from pymoo_vmm.derivatives.choice import Chooser
 from pymoo_vmm.derivatives.plan import Gradient, GradientWarning, validate
 from pymoo_vmm.derivatives.survey import Survey
+from pymoo_vmm.evaluation.caller import Caller
+from pymoo_vmm.trials.space import Space, read_bounds
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +50,8 @@ def check_gradients(
     validate(gradient)
     if n_points < 1:
         raise ValueError(f"n_points must be at least 1, not {n_points}.")
-    box = Box.of(problem, inside=True)
+    read_bounds(problem)
+    box = Space.of(problem, inside=True)
     caller = Caller(problem, box)
     if not caller.evaluable:
         raise ValueError("The problem has no _evaluate, so there is nothing to check against.")
@@ -90,7 +91,7 @@ def check_gradients(
     return GradientReport(ok, plan.source("F", facts.uses_torch), errors, facts.n_eval, text)
 
 
-def _starts(box: Box, x: ArrayLike | None, count: int) -> Array:
+def _starts(box: Space, x: ArrayLike | None, count: int) -> Array:
     n_var = len(box.lower)
     if x is None:
         corner = np.where(np.isfinite(box.upper), box.upper - box.scale, -0.5)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymoo_vmm.derivatives.audit import Audit
-from pymoo_vmm.derivatives.facts import Facts
-from pymoo_vmm.derivatives.passes import TRACE
 from pymoo_vmm.derivatives.plan import Plan
 from pymoo_vmm.derivatives.steps import StepRule
+from pymoo_vmm.evaluation.facts import Facts
+from pymoo_vmm.evaluation.passes import TRACE
 
 
 @dataclass

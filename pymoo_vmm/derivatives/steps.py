@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.outputs import DOUBLE
 from pymoo_vmm.derivatives.survey import REACH, ROUNDINGS, SHORT, TREND, Survey
+from pymoo_vmm.outputs import DOUBLE
 
 # Forward differences are used while their relative error stays below this.
 ACCURACY = 1e-5

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.bounds import Box
+from pymoo_vmm.trials.space import Space
 
 # The longest step along a direction. Points keep at least this far from the bounds.
 REACH = 0.01
@@ -25,7 +25,9 @@ _LINE = np.array([0.0, -1.0, -0.71, -0.29, 0.37, 0.61, 0.97])
 class Survey:
     """Points near some rows of X, each with one random direction. The seed is fixed."""
 
-    def __init__(self, X: Array, box: Box, evaluate: Callable[[Array], Array], count: int) -> None:
+    def __init__(
+        self, X: Array, box: Space, evaluate: Callable[[Array], Array], count: int
+    ) -> None:
         random = np.random.default_rng(0)
         self.evaluate, length = evaluate, box.length
         near = X[np.linspace(0, len(X) - 1, count).astype(int)]

@@ -12,11 +12,11 @@ from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE, UNBOUNDED
 from pymoo_vmm.front.normalisation import (
     CANCELLATION,
     Frame,
+    additive_epsilon,
     bulk_normalised,
-    lead,
+    epsilon_ahead,
     properly_efficient,
     rounding,
-    shortfall,
 )
 from pymoo_vmm.front.selection import non_dominated, thin
 
@@ -91,12 +91,12 @@ class Archive:
         """The ranges of the front, but none so small that the error of a descent would fill it."""
         return np.maximum(self.frame.extent, _LEAST_SCALE * self.typical)
 
-    def lag(self, values: Array) -> Array:
+    def epsilon_behind(self, values: Array) -> Array:
         """Return how far each row of values is behind the front, as a share of `scale`."""
         own, front = (
             (F - self.frame.ideal) / self.scale for F in (values[:, : len(self.typical)], self.F)
         )
-        return -lead(own, front)
+        return -epsilon_ahead(own, front)
 
     def merged(self, points: Points, settings: Settings) -> Self:
         """Return the archive with the given points in it, or what is better than they are."""
@@ -128,7 +128,7 @@ class Archive:
             return float(1 - now / before) if now < before else 0.0
         F, old = self.F, earlier.F
         new = ~np.isin(F.sum(axis=1), old.sum(axis=1))
-        leads = lead(self.frame.normalised(F[new]), self.frame.normalised(old))
+        leads = epsilon_ahead(self.frame.normalised(F[new]), self.frame.normalised(old))
         return float(np.clip(leads, 0.0, 1.0).sum())
 
     def bounded(self, count: int, spared: Array) -> Self:
@@ -173,8 +173,8 @@ class Archive:
             tolerance = np.maximum(tolerance, settings.eps * self.typical)
         tolerance = tolerance + rounding(F[beaten], settings.precision)
         Q, P = F[rivals] / tolerance, F[beaten] / tolerance
-        dominates = shortfall(Q, P) <= 0
-        clearly = dominates & ((shortfall(P, Q).T > 1) | converged[rivals, None])
+        dominates = additive_epsilon(Q, P) <= 0
+        clearly = dominates & ((additive_epsilon(P, Q).T > 1) | converged[rivals, None])
         stays = np.asarray(dominates.any(axis=0) & ~clearly.any(axis=0))
         stays[stays] = non_dominated(P[stays])
         kept[rivals[dominates[:, stays].any(axis=1)]] = False

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.front import aims
-from pymoo_vmm.front.aims import Blends, FailedTargets, Subproblems
+from pymoo_vmm.front import scalarizations
+from pymoo_vmm.front.anchors import Anchors
 from pymoo_vmm.front.chain import Chain
+from pymoo_vmm.front.scalarizations import Blends, FailedTargets, Subproblems
 from pymoo_vmm.front.selection import fill
-from pymoo_vmm.front.skeleton import Skeleton
 
 # The chain's shape counts as known when no link is longer than this share of it.
 _COARSE = 1 / 10
@@ -18,14 +18,14 @@ _EVEN_ENOUGH = 1.03
 
 
 class Curve:
-    """One look at the skeleton: what to probe, and where `count` points belong."""
+    """One look at the anchors: what to probe, and where `count` points belong."""
 
-    def __init__(self, skeleton: Skeleton, failed: FailedTargets, count: int) -> None:
-        self.skeleton, self.count = skeleton, count
-        P = self.P = skeleton.P
+    def __init__(self, anchors: Anchors, failed: FailedTargets, count: int) -> None:
+        self.anchors, self.count = anchors, count
+        P = self.P = anchors.P
         # f₁ − f₂ grows along the chain, and an aimed descent does not change it.
         position = P[:, 0] - P[:, 1]
-        misses = skeleton.frame.normalised(failed.reference) @ [1.0, -1.0]
+        misses = anchors.frame.normalised(failed.reference) @ [1.0, -1.0]
         inside = (position[0] < misses) & (misses < position[-1])
         self.failed_kind = failed.kind[inside]
         self.failed_link = np.searchsorted(position, misses[inside]) - 1
@@ -52,30 +52,45 @@ class Curve:
         plans = [self._ends(), self._between(np.array(links, dtype=int), np.array(shares), zone)]
         for link in np.flatnonzero(self.gap).tolist():
             plans += self._into_gap(link)
-        return aims.merged(plans)
+        return scalarizations.merged(plans)
 
     def _ends(self) -> Subproblems:
         """Minimise each objective from its best point, and from beyond it, past local minima."""
         last = len(self.P) - 1
-        open_ends = [i for i in (0, 1) if not self.skeleton.ends.settled[i * last, i]]
-        tries = np.array([(0, 0), (aims.SHARE, 0), (aims.SHARE, -0.1), (aims.SHARE, -0.3)])
+        open_ends = [i for i in (0, 1) if not self.anchors.ends.settled[i * last, i]]
+        tries = np.array(
+            [
+                (0, 0),
+                (scalarizations.SHARE, 0),
+                (scalarizations.SHARE, -0.1),
+                (scalarizations.SHARE, -0.3),
+            ]
+        )
         tries = tries[: 4 if last else 2]
         objective = np.repeat(open_ends, len(tries)).astype(int)
         share_of_other, beyond = np.tile(tries, (len(open_ends), 1)).T
         weights = np.eye(2)[objective] + share_of_other[:, None]
         rows = np.repeat(weights[:, None], 2, axis=1)
-        return aims.to_corners(objective, objective * last, (1 - objective) * last, beyond, rows)
+        return scalarizations.to_corners(
+            objective, objective * last, (1 - objective) * last, beyond, rows
+        )
 
     def _between(
-        self, link: Array, share: Array, zone: float, kind: int = aims.BETWEEN
+        self, link: Array, share: Array, zone: float, kind: int = scalarizations.BETWEEN
     ) -> Subproblems:
         """Return subproblems for targets at a share of the way along links."""
         target = self.P[link] + share[:, None] * (self.P[link + 1] - self.P[link])
-        right = share > 0.5 if kind == aims.BETWEEN else np.full(len(link), kind == aims.FROM_RIGHT)
-        start = np.where(right, 1 - share, share) * (kind == aims.BETWEEN)
+        right = (
+            share > 0.5
+            if kind == scalarizations.BETWEEN
+            else np.full(len(link), kind == scalarizations.FROM_RIGHT)
+        )
+        start = np.where(right, 1 - share, share) * (kind == scalarizations.BETWEEN)
         parent, other = link + right, link + 1 - right
         others, shares = self._parabola(parent, other, start)
-        return aims.subproblems(Blends(parent, others, shares, target), np.eye(2), zone, kind)
+        return scalarizations.subproblems(
+            Blends(parent, others, shares, target), np.eye(2), zone, kind
+        )
 
     def _parabola(self, parent: Array, other: Array, share: Array) -> tuple[Array, Array]:
         """Return the points and shares that interpolate x through a link and a point beside it."""
@@ -98,25 +113,30 @@ class Curve:
         own = self.failed_link == link
         kinds, misses = self.failed_kind[own], self.failed_share[own]
         plans = []
-        for kind, distances in ((aims.FROM_LEFT, misses), (aims.FROM_RIGHT, 1 - misses)):
+        for kind, distances in (
+            (scalarizations.FROM_LEFT, misses),
+            (scalarizations.FROM_RIGHT, 1 - misses),
+        ):
             limit = distances[kinds == kind].min(initial=1.0)
             reach = 0.6 * step * 2.0 ** np.arange(8)
             reach = reach[reach < 0.7 * limit]
-            share = reach if kind == aims.FROM_LEFT else 1 - reach
+            share = reach if kind == scalarizations.FROM_LEFT else 1 - reach
             plans.append(self._between(np.full(len(share), link), share, 0.2 * self.spacing, kind))
         stride = max(3 * step, 1 / 12)
         share = np.arange(stride, 1 - stride / 2, stride)
-        tried = np.abs(share[:, None] - misses[kinds == aims.BETWEEN]).min(axis=1, initial=1.0)
+        tried = np.abs(share[:, None] - misses[kinds == scalarizations.BETWEEN]).min(
+            axis=1, initial=1.0
+        )
         share = share[tried > 0.75 * stride]
         return [*plans, self._between(np.full(len(share), link), share, self.spacing)]
 
     def _nearest(self, wanted: Array) -> Array:
-        rows = np.flatnonzero(self.skeleton.finished)
+        rows = np.flatnonzero(self.anchors.finished)
         middles = 0.5 * (self.arc[rows[1:]] + self.arc[rows[:-1]])
         return rows[np.searchsorted(middles, wanted)]
 
     def place(self) -> tuple[Array, Subproblems | None]:
-        """Return the skeleton's best choice of points, and subproblems for those that it misses."""
+        """Return the anchors's best choice of points, and subproblems for those that it misses."""
         wanted = self.chain.even_arcs(self.count)
         nearest = self._nearest(wanted)
         chosen = np.sort(fill(self.P, nearest, self.count))
@@ -126,4 +146,4 @@ class Curve:
         wanted = wanted[np.abs(self.arc[nearest] - wanted) > _NEAR * self.spacing]
         link = np.clip(np.searchsorted(self.arc, wanted) - 1, 0, len(self.lengths) - 1)
         share = (wanted - self.arc[link]) / self.lengths[link]
-        return chosen, aims.merged([self._between(link, share, _NEAR * self.spacing)])
+        return chosen, scalarizations.merged([self._between(link, share, _NEAR * self.spacing)])

@@ -91,7 +91,7 @@ def variation_of_sample(F: Array) -> Array:
     return np.where((below > 0) & (below < _PENALTY_GAP * typical), below, typical)
 
 
-def shortfall(P: Array, Q: Array) -> Array:
+def additive_epsilon(P: Array, Q: Array) -> Array:
     """Return by how much each row of P (rows) is worse than each of Q, in its worst objective.
 
     This is the additive ε-indicator (Zitzler, Thiele, Laumanns, Fonseca and Grunert, 2003).
@@ -102,11 +102,11 @@ def shortfall(P: Array, Q: Array) -> Array:
     return worst
 
 
-def lead(P: Array, front: Array) -> Array:
+def epsilon_ahead(P: Array, front: Array) -> Array:
     """Return how far each row of P is ahead of a front; behind it, the number is negative."""
     on_curve = P.shape[1] == 2 and len(P) * len(front) > _FEW_PAIRS
     if not (on_curve and np.isfinite(front).all()):
-        return shortfall(front, P).min(axis=0, initial=np.inf)
+        return additive_epsilon(front, P).min(axis=0, initial=np.inf)
     # Along a sorted curve one shortfall rises and the other falls, so the least is where they meet.
     first, second = front[front[:, 0].argsort()].T
     second = np.minimum.accumulate(second)

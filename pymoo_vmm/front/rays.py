@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array, dot
-from pymoo_vmm.front import aims
+from pymoo_vmm.front import scalarizations
+from pymoo_vmm.front.anchors import Anchors
 from pymoo_vmm.front.selection import distances_to_rays, extremes
-from pymoo_vmm.front.skeleton import Skeleton
 
 # A point this close to its ray serves it.
 _NEAR = 5e-4
@@ -17,17 +17,17 @@ _SHARES = np.append(0.0, np.geomspace(2e-3, 0.7, 40))
 # A point serves a direction if the best blend is this close to it.
 _NEAR_BEST = 2e-3
 
-# From a skeleton and the number of earlier attempts, to its point for each direction, and
+# From a anchors and the number of earlier attempts, to its point for each direction, and
 # subproblems for those that it misses.
-Placing = Callable[[Skeleton, int], tuple[Array, aims.Subproblems | None]]
+Placing = Callable[[Anchors, int], tuple[Array, scalarizations.Subproblems | None]]
 
 
 def along_rays(
-    directions: Array, skeleton: Skeleton, attempt: int
-) -> tuple[Array, aims.Subproblems | None]:
-    """Return the skeleton's point for each direction, and subproblems for those it misses."""
-    rows = np.flatnonzero(skeleton.finished)
-    P, m = skeleton.P[rows], directions.shape[1]
+    directions: Array, anchors: Anchors, attempt: int
+) -> tuple[Array, scalarizations.Subproblems | None]:
+    """Return the anchors's point for each direction, and subproblems for those it misses."""
+    rows = np.flatnonzero(anchors.finished)
+    P, m = anchors.P[rows], directions.shape[1]
     distance = distances_to_rays(P, directions)
     chosen, gap = rows[distance.argmin(axis=1)], distance.min(axis=1, keepdims=True)
     unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -44,24 +44,24 @@ def along_rays(
         return P - dot(P, unit)[:, None] * unit
 
     # Start where the line through the two nearest points passes closest to the ray.
-    miss, link = off_ray(skeleton.P[parent]), skeleton.P[other] - skeleton.P[parent]
+    miss, link = off_ray(anchors.P[parent]), anchors.P[other] - anchors.P[parent]
     share = -dot(miss, off_ray(link)) / np.maximum(dot(off_ray(link), off_ray(link)), 1e-300)
     share = np.clip(share, 0.0, 0.5)[:, None] * ~retry
-    blend = skeleton.P[parent] + share * link
+    blend = anchors.P[parent] + share * link
     # Dividing by the direction makes a descent slide along it. A zero entry cannot be divided by.
     rate = np.maximum(unit / unit.max(axis=1, keepdims=True), 0.05)
-    weights = aims.augmented(m, aims.SHARE if m > 2 else 0.0) / rate[:, :, None]
-    blends = aims.Blends(parent, other[:, None], share, blend - off_ray(blend))
-    plan = aims.subproblems(blends, weights, _NEAR)
-    return chosen, aims.merged([plan.take(gap[:, 0] > _NEAR)])
+    weights = scalarizations.augmented(m, scalarizations.SHARE if m > 2 else 0.0) / rate[:, :, None]
+    blends = scalarizations.Blends(parent, other[:, None], share, blend - off_ray(blend))
+    plan = scalarizations.subproblems(blends, weights, _NEAR)
+    return chosen, scalarizations.merged([plan.take(gap[:, 0] > _NEAR)])
 
 
 def at_best_scores(
-    scores: Callable[[Array], Array], skeleton: Skeleton, attempt: int
-) -> tuple[Array, aims.Subproblems | None]:
+    scores: Callable[[Array], Array], anchors: Anchors, attempt: int
+) -> tuple[Array, scalarizations.Subproblems | None]:
     """Place points where a decomposition wants them. `scores` also takes each direction's own."""
-    rows = np.flatnonzero(skeleton.finished)
-    P, m = skeleton.P, skeleton.settings.n_obj
+    rows = np.flatnonzero(anchors.finished)
+    P, m = anchors.P, anchors.settings.n_obj
     parent = rows[scores(P[rows]).argmin(axis=1)]
     # The nearest points may all lie on one side, so those of the other directions count too.
     pools = np.arange(len(P)), np.union1d(parent, extremes(P))
@@ -70,9 +70,13 @@ def at_best_scores(
     steps = (links[:, :, None] * _SHARES[:, None]).reshape(len(parent), -1, m)
     own, best = np.arange(len(parent)), scores(P[parent, None] + steps).argmin(axis=1)
     (link, share), step = np.divmod(best, len(_SHARES)), steps[own, best]
-    blends = aims.Blends(parent, others[own, link, None], _SHARES[share, None], P[parent] + step)
-    plan = aims.subproblems(blends, aims.augmented(m, aims.SHARE * (m > 2)), _NEAR_BEST)
-    return parent, aims.merged([plan.take(np.linalg.norm(step, axis=1) > _NEAR_BEST)])
+    blends = scalarizations.Blends(
+        parent, others[own, link, None], _SHARES[share, None], P[parent] + step
+    )
+    plan = scalarizations.subproblems(
+        blends, scalarizations.augmented(m, scalarizations.SHARE * (m > 2)), _NEAR_BEST
+    )
+    return parent, scalarizations.merged([plan.take(np.linalg.norm(step, axis=1) > _NEAR_BEST)])
 
 
 def _nearest(P: Array, Q: Array, count: int) -> Array:

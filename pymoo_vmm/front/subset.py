@@ -12,7 +12,7 @@ from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.front import clusters
 from pymoo_vmm.front.archive import CONVERGED_TOLERANCE, Archive
 from pymoo_vmm.front.chain import Chain
-from pymoo_vmm.front.normalisation import across, lead
+from pymoo_vmm.front.normalisation import across, epsilon_ahead
 from pymoo_vmm.front.selection import distances_to_rays, fill, gaps
 
 # From normalised points to the score of each (columns) for each direction. Lower is better.
@@ -61,10 +61,10 @@ def change_since(
     m = old.shape[1]
     even = _SPACING * count ** (-1 / max(m - 1, 1))
     resolution = max(min(float(np.quantile(gaps(old), 0.9)), even), _FINEST)
-    lag = np.maximum(-lead(old, new), 0.0)
+    lag = np.maximum(-epsilon_ahead(old, new), 0.0)
     if scores is not None:
         new = new[scores(archive.frame.normalised(archive.F)).argmin(axis=1)]
-    ahead = lead(new, old)
+    ahead = epsilon_ahead(new, old)
     remote = KDTree(old).query(new[ahead > _REMOTE_LEAD])[0] > _REMOTE * resolution
     return Change(bool(lag.mean() > _ADVANCE), bool(ahead.max() > resolution or remote.any()))
 

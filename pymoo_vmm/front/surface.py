@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import TINY
-from pymoo_vmm.front import aims, clusters
-from pymoo_vmm.front.aims import Blends, FailedTargets, Subproblems
+from pymoo_vmm.front import clusters, scalarizations
+from pymoo_vmm.front.anchors import Anchors
 from pymoo_vmm.front.normalisation import across
+from pymoo_vmm.front.scalarizations import Blends, FailedTargets, Subproblems
 from pymoo_vmm.front.selection import farthest, fill, gaps
-from pymoo_vmm.front.skeleton import Skeleton
 
 # A local fit uses so many points for each objective. Those within this share of the spacing weigh
 # alike, and directions in which they spread less than the third number are left alone.
@@ -46,32 +46,32 @@ _MISSING_CORNER = 0.05
 
 
 class Surface:
-    """One look at the skeleton: what to probe, and where `count` points belong.
+    """One look at the anchors: what to probe, and where `count` points belong.
 
     With `fine`, they are spaced a percent or two more evenly, at more cost in time.
     """
 
     def __init__(
-        self, skeleton: Skeleton, failed: FailedTargets, count: int, fine: bool = False
+        self, anchors: Anchors, failed: FailedTargets, count: int, fine: bool = False
     ) -> None:
-        self.skeleton, self.count, self.effort = skeleton, count, clusters.FINE if fine else 1
-        self.P = skeleton.P
+        self.anchors, self.count, self.effort = anchors, count, clusters.FINE if fine else 1
+        self.P = anchors.P
         self.m = self.P.shape[1]
-        self.missed = skeleton.frame.normalised(failed.reference)
+        self.missed = anchors.frame.normalised(failed.reference)
         self.failed = across(self.missed)
-        # Whether placing found that the skeleton was explored at too wide a spacing.
+        # Whether placing found that the anchors was explored at too wide a spacing.
         self.too_coarse = False
         self.size, self.tips = max(count, clusters.FEWEST), clusters.tips(self.P)
 
     @cached_property
     def cover(self) -> Array:
-        """The rows of `size` points that cover the skeleton."""
+        """The rows of `size` points that cover the anchors."""
         return clusters.cover(self.P, self.count)
 
     @cached_property
     def spacing(self) -> float:
         """The typical distance between neighbours, once there are `size` points."""
-        # The later picks from a small skeleton are twins of earlier ones.
+        # The later picks from a small anchors are twins of earlier ones.
         distinct = self.cover[: max(len(self.P) // 2, self.m)]
         return clusters.spacing(self.P[distinct], self.count)
 
@@ -106,8 +106,8 @@ class Surface:
         rate = np.maximum(target * (1 - target), 1e-12)
         rate = np.maximum(rate / rate.max(axis=1, keepdims=True), _LEAST_RATE)
         rate[((target < 0) | (target > 1)).any(axis=1)] = 1.0
-        weights = aims.augmented(self.m, aims.SHARE) / rate[:, :, None]
-        return aims.subproblems(blends, weights, zone)
+        weights = scalarizations.augmented(self.m, scalarizations.SHARE) / rate[:, :, None]
+        return scalarizations.subproblems(blends, weights, zone)
 
     def explore(self, rng: np.random.Generator) -> Subproblems | None:
         """Return subproblems that push the corners, fill holes and probe past the edge."""
@@ -133,22 +133,22 @@ class Surface:
                 some = slice(self.size)
                 share = _LEAST_SHARE ** rng.random(other[some].shape)
                 plans.append(self._aim_at(self._blends(parent[some], other[some], share), np.inf))
-        return aims.merged(plans)
+        return scalarizations.merged(plans)
 
     def _corners(self) -> list[Subproblems]:
         """Push each corner from its best point, and scout for those that are still far off."""
-        skeleton, weights = self.skeleton, aims.corner_weights(self.m)
+        anchors, weights = self.anchors, scalarizations.corner_weights(self.m)
         distance = (weights @ self.P.T).max(axis=1)
         best = distance.argmin(axis=1)
-        corner = np.flatnonzero(~skeleton.ends.settled[best, np.arange(len(best))])
+        corner = np.flatnonzero(~anchors.ends.settled[best, np.arange(len(best))])
         best = best[corner]
-        ends = aims.to_corners(corner, best, best, np.zeros(len(best)), weights[corner])
+        ends = scalarizations.to_corners(corner, best, best, np.zeros(len(best)), weights[corner])
         # An objective whose corner is missing has too small a range to be measured by.
-        bare = aims.corner_weights(self.m, 0.0, 0.0)[corner] * (
-            skeleton.frame.extent / skeleton.typical
+        bare = scalarizations.corner_weights(self.m, 0.0, 0.0)[corner] * (
+            anchors.frame.extent / anchors.typical
         )
         bare /= bare.max(axis=(1, 2), keepdims=True)
-        scouts = replace(ends, weights=bare, kind=np.full(len(best), aims.SCOUT))
+        scouts = replace(ends, weights=bare, kind=np.full(len(best), scalarizations.SCOUT))
         return [ends, scouts.take((corner >= self.m) & (distance[corner, best] > _MISSING_CORNER))]
 
     def _cloud(self, rng: np.random.Generator) -> Array:
@@ -175,7 +175,7 @@ class Surface:
         return clusters.stretched(cloud[rows], self.spacing / self.effort)
 
     def place(self, rng: np.random.Generator) -> tuple[Array, Subproblems | None]:
-        """Return centres for the points, and subproblems for those that the skeleton misses."""
+        """Return centres for the points, and subproblems for those that the anchors misses."""
         centres = self._centres(rng)
         if (
             self.count >= self.size
@@ -184,7 +184,7 @@ class Surface:
             self.spacing, self.too_coarse = float(found), True
             centres = self._centres(rng)
         plan = self._fitted(centres[self._match(centres)[0] > _NEAR * self.spacing])
-        return centres, aims.merged([self._aim_at(plan, _PLACING_ZONE * self.spacing)])
+        return centres, scalarizations.merged([self._aim_at(plan, _PLACING_ZONE * self.spacing)])
 
     def _centres(self, rng: np.random.Generator) -> Array:
         pinned = clusters.landmarks(self.P, self.count, self.spacing)
@@ -193,10 +193,10 @@ class Surface:
         )
 
     def _match(self, centres: Array) -> tuple[Array, Array]:
-        rows = np.flatnonzero(self.skeleton.finished)
+        rows = np.flatnonzero(self.anchors.finished)
         distance, nearest = KDTree(self.P[rows]).query(centres)
         return distance, rows[nearest]
 
     def choose(self, centres: Array) -> Array:
-        """Return the skeleton's points that are nearest to the centres."""
+        """Return the anchors's points that are nearest to the centres."""
         return np.sort(fill(self.P, self._match(centres)[1], self.count))

@@ -87,11 +87,11 @@ class Books:
         now.archive, now.inbox = archive.bounded(self.count, np.vstack(spared)), []
         return archive.gain(before, self.settings)
 
-    def lag(self, values: Array) -> Array:
+    def epsilon_behind(self, values: Array) -> Array:
         """Return how far each row of values is behind the front; 0 if either is missing."""
         lag, usable = np.zeros(len(values)), self.settings.usable(values)
         if self.now.archive.feasible and usable.any():
-            lag[usable] = self.now.archive.lag(values[usable])
+            lag[usable] = self.now.archive.epsilon_behind(values[usable])
         return lag
 
     def calibrate(self, scattered: Sample) -> None:

@@ -39,7 +39,7 @@ _HOP_TRIALS, _COVER_TRIALS, _LONGEST_FACTOR = 25, 60, 3
 # Where descents fail, certifying takes this share of the run, at so many steps a point.
 _ROUGH_SHARE, _ROUGH_EFFORT = 0.025, 20
 # A cover begins from at most so many points of the front for each dimension of it. They lie at
-# least this far from the skeleton.
+# least this far from the anchors.
 _ANCHORS, _ANCHOR_DISTANCE = 15, 0.03
 
 
@@ -103,7 +103,7 @@ class Planner:
         return WavePlan(aimed, steps, most, points.values, exploring=True, lags=lags)
 
     def begin_cover(self) -> WavePlan | None:
-        """Begin a cover. Return descents from where other sources are ahead of the skeleton."""
+        """Begin a cover. Return descents from where other sources are ahead of the anchors."""
         state = self.state
         count = int(max(min(self.goal.count, self.budget.steps / _STEPS_FROM_NEAR), 2))
         state.cover.begin(

@@ -7,7 +7,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, NON_FINITE, UNBOUNDED
-from pymoo_vmm.front.cover import LOCAL_LAG
+from pymoo_vmm.front.refinement import LOCAL_EPSILON
 from pymoo_vmm.search.wave import NEARLY_THERE
 
 # Descents are trusted while more than this share of them goes well, and are worth a try
@@ -99,7 +99,7 @@ class Evidence:
 
     def independent(self, ends: Points, lag: Array) -> None:
         """Take in descents that were free to end anywhere, and how far behind the front."""
-        behind = (at_bottom(ends.theta) | (ends.status == CONVERGED)) & (lag > LOCAL_LAG)
+        behind = (at_bottom(ends.theta) | (ends.status == CONVERGED)) & (lag > LOCAL_EPSILON)
         self.local_fronts |= bool((behind | (ends.status == INFEASIBLE)).any())
 
     def near_front(self, ends: Points) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.front.archive import Archive
-from pymoo_vmm.front.normalisation import Frame, lead, shortfall
+from pymoo_vmm.front.normalisation import Frame, additive_epsilon, epsilon_ahead
 from pymoo_vmm.front.selection import farthest
 from pymoo_vmm.search import mutations
 from pymoo_vmm.search.mutations import Box
@@ -146,7 +146,9 @@ class Breeder:
 
     def _misses(self, points: Sample, count: int, archive: Archive) -> Sample:
         rows = np.flatnonzero(finite_rows(points.values) & ~self.settings.usable(points.values))
-        rows = rows[archive.lag(points.values[rows]) < 0] if archive.feasible else rows[:0]
+        rows = (
+            rows[archive.epsilon_behind(points.values[rows]) < 0] if archive.feasible else rows[:0]
+        )
         return points.take(rows[:count])
 
     def remember(self, state: Evolution, minima: Array) -> None:
@@ -231,8 +233,8 @@ class Breeder:
         gains, feasible = np.zeros(len(new)), own == 0
         front = frame.normalised(members.values[held == 0])
         P = frame.normalised(new.values[feasible])
-        beyond = lead(P, front) - len(members) ** (-1 / max(P.shape[1] - 1, 1))
-        depth = -shortfall(P, front).min(axis=1)
+        beyond = epsilon_ahead(P, front) - len(members) ** (-1 / max(P.shape[1] - 1, 1))
+        depth = -additive_epsilon(P, front).min(axis=1)
         gains[feasible] = np.clip(np.maximum(depth, beyond), 0.0, 1.0)
         return gains
 

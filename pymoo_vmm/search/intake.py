@@ -8,7 +8,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.engine import without_plateaus
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, UNBOUNDED
-from pymoo_vmm.front import aims
+from pymoo_vmm.front import scalarizations
 from pymoo_vmm.search import starts
 from pymoo_vmm.search.books import Books
 from pymoo_vmm.search.evidence import settled
@@ -71,12 +71,14 @@ class Intake:
                 J[:, :, free] * books.settings.width[free], books.settings.n_obj
             )
             plan.steps_left *= _ON_STEPS if now.evidence.steps and self.goal.evolve else 1.0
-            now.cover.typical = aims.typical_variation(X, now.variation, J, books.settings)
+            now.cover.typical = scalarizations.typical_variation(
+                X, now.variation, J, books.settings
+            )
             books.rescale()
         if plan.starts.scalarization is None:
             assert plan.values is not None and plan.corners is not None
             typical, F = now.cover.typical, plan.values[:, : books.settings.n_obj]
-            scalarization = aims.first_aims(F, plan.corners, typical, self.breeder.rng)
+            scalarization = scalarizations.first_aims(F, plan.corners, typical, self.breeder.rng)
             wave.aim(scalarization, np.tile(typical, (len(F), 1)))
 
     def wave(self, wave: Wave, exact: bool) -> None:
@@ -119,14 +121,14 @@ class Intake:
         # Probes for gaps and ends are sent where descents may fail.
         counted = np.ones(len(ends), dtype=bool)
         if now.cover.aimed is not None:
-            counted = settled(ends) | (now.cover.aimed.kind == aims.BETWEEN)
+            counted = settled(ends) | (now.cover.aimed.kind == scalarizations.BETWEEN)
         evidence.judge(ends.take(counted), exact)
         if now.covering and self.goal.evolve and not evidence.local_fronts:
             # If the cover stands on a local front, evolution looks further first.
-            evidence.local_fronts = now.cover.toppled(now.archive)
+            evidence.local_fronts = now.cover.is_dominated(now.archive)
             now.covering = not evidence.local_fronts
         if now.stage in (Stage.descend, Stage.hop):
-            evidence.independent(ends, self.books.lag(ends.values))
+            evidence.independent(ends, self.books.epsilon_behind(ends.values))
             self.breeder.remember(
                 now.evolution, ends.X[settled(ends) | (ends.status == INFEASIBLE)]
             )

@@ -6,9 +6,9 @@ from scipy.spatial.distance import cdist
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import FrontFacts, Scalarization, Starts, WarmStart
-from pymoo_vmm.front import aims
+from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.archive import Archive
-from pymoo_vmm.front.normalisation import augmented, lead, shortfall
+from pymoo_vmm.front.normalisation import additive_epsilon, augmented, epsilon_ahead
 from pymoo_vmm.front.selection import extremes, farthest, fill
 from pymoo_vmm.search.population import Sample, best_first, infeasibility
 
@@ -49,7 +49,7 @@ def independent(
     F, count = points.values[rows, : settings.n_obj], min(count, len(rows))
     corner = np.full(len(rows), -1)
     if count > 1:
-        weights = aims.corner_weights(settings.n_obj, aims.FIRST_SHARE)
+        weights = scalarizations.corner_weights(settings.n_obj, scalarizations.FIRST_SHARE)
         lean = (weights @ ((F - F.min(axis=0)) / archive.typical).T).max(axis=1)
         U = points.X[rows] / settings.width
         neighbours = cdist(U, U, "sqeuclidean").argsort(axis=1)[:, : _NEIGHBOURS + 1]
@@ -69,7 +69,9 @@ def promising(points: Sample, count: int, archive: Archive, settings: Settings) 
     own, best = (
         augmented(archive.frame.normalised(F), _BREADTH) for F in (points.values, archive.F)
     )
-    return points.take(np.lexsort((-lead(own, best), settings.violation(points.values)))[:count])
+    return points.take(
+        np.lexsort((-epsilon_ahead(own, best), settings.violation(points.values)))[:count]
+    )
 
 
 def novel(points: Sample, others: Array, settings: Settings) -> Sample:
@@ -95,8 +97,8 @@ def toward_front(
 ) -> Starts:
     """Return descents to the part of the front that each point is behind, or stands on."""
     P, front = archive.frame.normalised(points.values), archive.frame.normalised(archive.F)
-    reference = archive.F[shortfall(front, P).argmin(axis=0)]
-    weights = aims.augmented(settings.n_obj, aims.SHARE)
+    reference = archive.F[additive_epsilon(front, P).argmin(axis=0)]
+    weights = scalarizations.augmented(settings.n_obj, scalarizations.SHARE)
     return _aimed(points.X, ids, weights, reference, _ZONE, scale, archive, settings)
 
 

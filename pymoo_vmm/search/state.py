@@ -9,8 +9,8 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.front.archive import Archive
-from pymoo_vmm.front.cover import Cover
 from pymoo_vmm.front.rays import Placing
+from pymoo_vmm.front.refinement import Refinement
 from pymoo_vmm.front.subset import Scores
 from pymoo_vmm.search.equalities import Equalities
 from pymoo_vmm.search.evidence import Evidence
@@ -88,7 +88,7 @@ class SearchState:
     """
 
     archive: Archive
-    cover: Cover
+    cover: Refinement
     evolution: Evolution
     equalities: Equalities
     queue: Array
@@ -121,7 +121,7 @@ class SearchState:
         evolution, m = Evolution.empty(settings, phase), settings.n_obj
         return cls(
             Archive.empty(settings),
-            Cover.empty(m),
+            Refinement.empty(m),
             evolution,
             Equalities.unknown(settings.n_ieq),
             queue=X,

@@ -156,7 +156,7 @@ class Wave:
         lags = self.plan.lags
         if lags is None or not archive.feasible:
             return np.zeros(len(live), dtype=bool)
-        rows, lag = live.start - self.plan.starts.ids[0], archive.lag(live.values)
+        rows, lag = live.start - self.plan.starts.ids[0], archive.epsilon_behind(live.values)
         before, lags[rows] = lags[rows], lag
         slow = (lag != before) & (np.abs(before - lag) < _SLUGGISH * lag) & (live.n_steps >= 2)
         return slow & self.settings.usable(live.values) & (lag > lags.min())

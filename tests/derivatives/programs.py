@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from pymoo_vmm.derivatives.tracing import scalars, tables
+from pymoo_vmm.autodiff import scalars, tables
 
 A = np.array([[2.0, 0.3, -0.5], [0.1, 1.5, 0.4], [-0.2, 0.6, 1.8]])
 W = np.array([1.0, -2.0, 0.5])

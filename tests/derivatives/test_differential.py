@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from pymoo.core.problem import Problem
 
-from pymoo_vmm.derivatives.outputs import Layout
-from pymoo_vmm.derivatives.passes import TRACE, Job
-from pymoo_vmm.derivatives.tracing import jacobian, sparse
-from pymoo_vmm.derivatives.tracing.functions import RULES
+from pymoo_vmm.autodiff import jacobian, sparse
+from pymoo_vmm.autodiff.functions import RULES
+from pymoo_vmm.evaluation.passes import TRACE, Job
+from pymoo_vmm.outputs import Layout
 from tests.derivatives import programs
 
 N_ROWS = 7

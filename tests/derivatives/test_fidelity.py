@@ -15,8 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pymoo_vmm.derivatives.outputs import Layout
-from pymoo_vmm.derivatives.passes import JAX, JAX_PLAIN, TRACE, VALUES, Job
+from pymoo_vmm.evaluation.passes import JAX, JAX_PLAIN, TRACE, VALUES, Job
+from pymoo_vmm.outputs import Layout
 from tests.derivatives.support import Made, by_pymoo, central
 
 X = np.array([[0.3, 0.5], [0.9, 0.4], [1.2, 1.4]])

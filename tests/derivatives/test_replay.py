@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem
 
-from pymoo_vmm.derivatives.outputs import Layout
-from pymoo_vmm.derivatives.passes import TRACE, Job, _Call
-from pymoo_vmm.derivatives.tracing import Memory, Tracer
-from pymoo_vmm.derivatives.tracing.values import plain
+from pymoo_vmm.autodiff import Memory, Tracer
+from pymoo_vmm.autodiff.values import plain
+from pymoo_vmm.evaluation.passes import TRACE, Job, _Call
+from pymoo_vmm.outputs import Layout
 from tests.derivatives.support import by_pymoo, central, interior
 
 

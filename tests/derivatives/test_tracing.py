@@ -29,8 +29,8 @@ from pymoo.problems import get_problem
 from pymoo.problems.functional import FunctionalProblem
 from scipy.spatial.distance import cdist
 
+from pymoo_vmm.autodiff import partials
 from pymoo_vmm.derivatives import Oracle
-from pymoo_vmm.derivatives.tracing import partials
 from tests.derivatives.support import Made, by_pymoo, central, differentiated, interior
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using finite differences")

@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from pymoo_vmm.derivatives.outputs import Layout
-from pymoo_vmm.derivatives.passes import TRACE, Job
+from pymoo_vmm.evaluation.passes import TRACE, Job
+from pymoo_vmm.outputs import Layout
 from tests.derivatives.support import Made, central, interior
 
 N = 300

@@ -18,7 +18,7 @@ from pymoo.problems.multi_to_single import MultiToSingleObjective
 
 from pymoo_vmm import VMM
 from pymoo_vmm.derivatives import Oracle
-from pymoo_vmm.derivatives.wrappers import unwrap
+from pymoo_vmm.evaluation.wrappers import unwrap
 from tests.derivatives.support import Made, bowl_slopes, bowls, differentiated, interior, opaque
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -1,0 +1,1 @@
+"""Calling a problem: passes, wrappers, repair, workers and failures."""

@@ -1,0 +1,200 @@
+"""Covers a front with waves of aimed descents: first to explore it, then to place the points."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pymoo_vmm.arrays import Array, dot
+from pymoo_vmm.batch import Batch
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.state import Outcome, Scalarization, Starts
+from pymoo_vmm.descent.status import CONVERGED, LIVE, STALLED
+from pymoo_vmm.front import scalarizations
+from pymoo_vmm.front.anchors import Anchors, Ends, finished, pruned
+from pymoo_vmm.front.archive import Archive, admissible
+from pymoo_vmm.front.curve import Curve
+from pymoo_vmm.front.rays import Placing
+from pymoo_vmm.front.scalarizations import FailedTargets, Subproblems
+from pymoo_vmm.front.surface import Surface
+
+# An end that lags behind the archive by this share of the ranges lies on a local front.
+LOCAL_EPSILON = 5e-3
+_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
+# Exploring ends after so many trial points for each point wanted, or if that is more, so many
+# times the trials of a descent from a random start. A small front is explored like one of 50.
+_EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
+# Exploring a surface ends when fewer than this share of a wave's points open new ground.
+_NOVEL = 0.05
+# Failed targets are forgotten when the front that they were aimed at loses this share of its ends.
+_FALLEN = 0.3
+
+
+@dataclass
+class Aimed(Batch):
+    """The subproblems that are being solved."""
+
+    parent: Array  # (K,) as in `Subproblems`
+    kind: Array  # (K,)
+    corner: Array  # (K,)
+    scalarization: Scalarization  # in the units of F
+
+
+@dataclass
+class Refinement:
+    """What descents have learnt of the front's shape, and how far the covering has got.
+
+    Attributes:
+        failed: The reference points that were not reached.
+        typical: (m,) How much each objective would vary over the box if it were linear.
+        ends: The anchors's points; None while there are none.
+        aimed: The wave that is running.
+        count: The points to place.
+        fine: Whether those of a surface are placed with more care; see `Surface`.
+        trials_left: What exploring may still spend.
+        centres: (count, m) Where the points of a surface belong, in the units of F.
+        result: (count, m) The objectives of the points chosen when the last cover ended.
+    """
+
+    failed: FailedTargets
+    typical: Array | None = None
+    ends: Ends | None = None
+    aimed: Aimed | None = None
+    count: int = 0
+    fine: bool = False
+    trials_left: float = 0.0
+    exploring: bool = True
+    n_exploring: int = 0
+    n_placing: int = 0
+    centres: Array | None = None
+    result: Array | None = None
+
+    @classmethod
+    def empty(cls, n_obj: int) -> Self:
+        """Return the state before any descent."""
+        return cls(FailedTargets.none(n_obj))
+
+    def begin(self, count: int, trials_per_descent: float, fine: bool) -> None:
+        """Refinement the front anew, from the ends that are known."""
+        self.count, self.exploring, self.centres, self.result = count, True, None, None
+        self.n_exploring, self.n_placing, self.fine = 0, 0, fine
+        each = max(_EXPLORING_TRIALS, _EXPLORING_DESCENTS * trials_per_descent)
+        self.trials_left = each * max(count, _FEWEST_POINTS)
+
+    def drop_local_ends(self, archive: Archive) -> Array:
+        """Forget the ends that the archive has left behind, and return their θ."""
+        if self.ends is None:
+            return np.zeros(0)
+        behind = archive.epsilon_behind(self.ends.points.values) > LOCAL_EPSILON
+        theta = self.ends.points.theta[behind]
+        if behind.mean() > _FALLEN:
+            self.failed = FailedTargets.none(len(archive.typical))
+        self.ends = None if behind.all() else self.ends.take(~behind)
+        return theta
+
+    def is_dominated(self, archive: Archive) -> bool:
+        """Return whether the archive has left most of the converged ends behind."""
+        if self.ends is None:
+            return False
+        points = self.ends.points
+        behind = archive.epsilon_behind(points.values[points.status == CONVERGED]) > LOCAL_EPSILON
+        return bool(2 * behind.sum() > len(behind))
+
+    def absorb(self, outcome: Outcome, archive: Archive, settings: Settings) -> None:
+        """Take in a finished wave, which the archive has seen, and note the targets it missed."""
+        points, aimed, before, m = outcome.points.view(), self.aimed, self.ends, settings.n_obj
+        settled = np.zeros((len(points), len(scalarizations.corner_weights(m))), dtype=bool)
+        self.aimed = None
+        if aimed is not None and before is not None:
+            pushed = aimed.kind == scalarizations.END
+            settled[pushed, aimed.corner[pushed]] = True
+            before.settled[aimed.parent[pushed], aimed.corner[pushed]] = True
+            guide = (aimed.kind == scalarizations.SCOUT) & (points.status <= STALLED)
+            points.status = np.where(guide, LIVE, points.status)
+        found = Ends(points, outcome.warm, outcome.nearby, settled).take(
+            admissible(points, settings)
+        )
+        if len(found):
+            found = found.take(archive.epsilon_behind(found.points.values) <= LOCAL_EPSILON)
+        if len(found):
+            ends = found if before is None else Ends.join([before, found])
+            self.ends = pruned(ends, self._typical, settings)
+        if aimed is None or before is None or self.ends is None:
+            return
+        if not self.exploring:
+            self.ends = self.ends.take(finished(self.ends))
+        self.trials_left -= int(points.n_trials.sum())
+        aim, kept = aimed.scalarization, np.isin(points.start, self.ends.points.start)
+        offset = dot(aim.weights, (points.values[:, :m] - aim.reference)[:, None, :])
+        arrived = np.ptp(offset, axis=1) <= 2 * aim.zone
+        missed = (aimed.kind < scalarizations.END) & (aim.zone < np.inf) & ~(arrived & kept)
+        failed = FailedTargets(aim.reference, aimed.kind).take(missed)
+        self.failed = FailedTargets.join([self.failed, failed])
+        if m > 2 and self.exploring and self.n_exploring > 1:
+            anchors = Anchors(self.ends, self._typical, settings)
+            old, new = map(anchors.frame.normalised, (before.points.values, points.values[kept]))
+            far = KDTree(old).query(new)[0] > Surface(anchors, self.failed, self.count).spacing
+            self.exploring = bool(far.sum() > _NOVEL * max(self.count, len(kept)))
+
+    def next_wave(
+        self, placing: Placing | None, first_id: int, settings: Settings, rng: np.random.Generator
+    ) -> tuple[Starts, Array] | None:
+        """Return the next starts and which of them push an end; or set `result` and return None."""
+        if self.ends is None:
+            return None
+        plan, m = None, settings.n_obj
+        # A target that is missed while placing proves no gap until its edges have been probed.
+        if m == 2 and placing is None and self.n_placing < _MOST_PLACING_WAVES:
+            self.exploring = True
+        allowed = self.n_exploring < _MOST_EXPLORING_WAVES and self.trials_left > 0
+        anchors = Anchors(self.ends, self._typical, settings)
+        if m > 1 and self.exploring and allowed:
+            shape = self._shape(anchors)
+            plan = shape.explore() if isinstance(shape, Curve) else shape.explore(rng)
+            self.n_exploring += plan is not None
+        if plan is None:
+            self.exploring = False
+            if self.n_placing and not anchors.finished.all():
+                self.ends = self.ends.take(anchors.finished)
+                anchors = Anchors(self.ends, self._typical, settings)
+            chosen, plan = self._place(anchors, placing, rng)
+            if plan is None and not self.n_placing:
+                unfinished = np.unique(chosen[anchors.points.status[chosen] == LIVE])
+                plan = scalarizations.merged([scalarizations.onward(unfinished, anchors)])
+            self.n_placing += 1
+            if plan is None or self.n_placing > _MOST_PLACING_WAVES:
+                self.result = anchors.points.values[chosen, :m]
+                return None
+        starts = scalarizations.starts_for(plan, anchors, first_id + np.arange(len(plan)))
+        assert starts.scalarization is not None
+        self.aimed = Aimed(plan.parent, np.array(plan.kind), plan.corner, starts.scalarization)
+        return starts, plan.kind >= scalarizations.END
+
+    @property
+    def _typical(self) -> Array:
+        assert self.typical is not None, "The first Jacobians set it."
+        return self.typical
+
+    def _shape(self, anchors: Anchors) -> Curve | Surface:
+        if anchors.settings.n_obj == 2:
+            return Curve(anchors, self.failed, self.count)
+        return Surface(anchors, self.failed, self.count, self.fine)
+
+    def _place(
+        self, anchors: Anchors, placing: Placing | None, rng: np.random.Generator
+    ) -> tuple[Array, Subproblems | None]:
+        if anchors.frame.is_point:
+            best = anchors.P.sum(axis=1).argmin()
+            return np.full(1 if placing is None else len(placing(anchors, 0)[0]), best), None
+        if placing is not None:
+            return placing(anchors, self.n_placing)
+        shape = self._shape(anchors)
+        if isinstance(shape, Curve):
+            return shape.place()
+        if self.centres is not None:
+            return shape.choose(anchors.frame.normalised(self.centres)), None
+        centres, plan = shape.place(rng)
+        if not shape.too_coarse or self.n_placing:
+            self.centres = anchors.frame.raw(centres)
+        return shape.choose(centres), plan

@@ -1,0 +1,174 @@
+"""Subproblems for descents: where each starts, and what it minimises."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array, dot
+from pymoo_vmm.batch import Batch
+from pymoo_vmm.descent.safeguards import units
+from pymoo_vmm.descent.settings import TINY, Settings
+from pymoo_vmm.descent.state import FrontFacts, Scalarization, Starts
+from pymoo_vmm.front.anchors import Anchors
+
+# What a subproblem is for. A scout looks for a missing corner. It may end weakly optimal, so its
+# point is only a guide.
+BETWEEN, FROM_LEFT, FROM_RIGHT, END, SCOUT = range(5)
+# Scouts start this share of the box inside, since a saddle on a bound may hide their way.
+_MARGIN = 0.2
+# Shares of the other objectives, which keep a descent from stopping at a weakly optimal point.
+FIRST_SHARE, SHARE = 0.02, 1e-3
+# The first descents to a corner of all objectives but one take a smaller share of that one, which
+# may be large there.
+_CORNER_SHARE = 1e-4
+# No objective of a first descent falls at less than this rate beside the others.
+_LEAST_RATE = 0.1
+# Slopes below this share of an objective's variation are those of a plateau.
+_FLAT = 1e-4
+
+
+@dataclass
+class Blends(Batch):
+    """Points `x[parent] + Σ share · (x[others] − x[parent])`, where x are anchors points."""
+
+    parent: Array  # (K,) a row of the anchors
+    others: Array  # (K, any) further rows
+    share: Array  # (K, any)
+    reference: Array  # (K, m) where the blend should epsilon_ahead, in normalised objectives
+
+
+@dataclass
+class Subproblems(Blends):
+    """Descents from blends, with their parents' curvature and a normalised `Scalarization`."""
+
+    weights: Array  # (K, m, m)
+    zone: Array  # (K,)
+    kind: Array  # (K,) BETWEEN to SCOUT
+    corner: Array  # (K,) for an END or a SCOUT, its number in `corner_weights`
+
+
+@dataclass
+class FailedTargets(Batch):
+    """Reference points that their descents did not reach: signs of a gap."""
+
+    reference: Array  # (K, m) in the units of F
+    kind: Array  # (K,) of the subproblem
+
+    @classmethod
+    def none(cls, n_obj: int) -> Self:
+        """Return an empty batch."""
+        return cls(np.zeros((0, n_obj)), np.zeros(0, dtype=int))
+
+
+def subproblems(
+    blends: Blends, weights: Array, zone: float, kind: Array | int = BETWEEN
+) -> Subproblems:
+    """Return subproblems that start at the blends. `weights` and `kind` are broadcast."""
+    count, m = blends.reference.shape
+    return Subproblems(
+        **vars(blends),
+        weights=np.broadcast_to(weights, (count, m, m)),
+        zone=np.full(count, zone),
+        kind=np.broadcast_to(kind, count),
+        corner=np.zeros(count, dtype=int),
+    )
+
+
+def augmented(m: int, share: float) -> Array:
+    """Return the weights that add a share of all objectives to each."""
+    return np.eye(m) + share
+
+
+def to_corners(
+    corner: Array, parent: Array, other: Array, share: Array, weights: Array
+) -> Subproblems:
+    """Return subproblems that look for corners, by their number in `corner_weights`."""
+    ideal = np.zeros(weights.shape[:2])
+    plan = subproblems(Blends(parent, other[:, None], share[:, None], ideal), weights, 0.0, END)
+    plan.corner = corner
+    return plan
+
+
+def onward(parent: Array, anchors: Anchors) -> Subproblems:
+    """Return subproblems that finish descents which were cut short."""
+    blends = Blends(parent, parent[:, None], np.zeros((len(parent), 1)), anchors.P[parent])
+    return subproblems(blends, augmented(anchors.settings.n_obj, SHARE), np.inf)
+
+
+def merged(plans: list[Subproblems]) -> Subproblems | None:
+    """Return all subproblems in one batch, or None if there are none."""
+    plans = [plan for plan in plans if len(plan)]
+    return Subproblems.join(plans) if plans else None
+
+
+def corner_weights(m: int, share: float = SHARE, share_of_rest: float = SHARE) -> Array:
+    """Return weights that find a front's corners: each objective alone, then all but each.
+
+    The latter minimise a largest value: a sum has a local minimum at every concave corner.
+    """
+    eye = np.eye(m)
+    alone = np.repeat(eye[:, None], m, axis=1) + share
+    if m < 3:
+        return alone
+    # The row of the objective that is left out repeats the next one.
+    rest = eye[(np.arange(m) + np.eye(m, dtype=int)) % m]
+    return np.concatenate([alone, rest + share_of_rest])
+
+
+def typical_variation(X: Array, sampled: Array, J: Array, settings: Settings) -> Array:
+    """Return how much each objective would vary over the box if it were linear.
+
+    One that is flat at these points is measured by how much it varies over a sample.
+    """
+    unit = units.first(X, J, settings) if settings.open_ended.any() else settings.width[None]
+    unit = unit * (settings.upper > settings.lower)
+    variation = dot(np.abs(J[:, : settings.n_obj]), unit[:, None, :])
+    seen = [column[np.isfinite(column) & (column > TINY)] for column in variation.T]
+    typical = np.array([np.median(column) if len(column) else 1.0 for column in seen])
+    return np.where(typical < _FLAT * sampled, sampled, typical)
+
+
+def first_aims(F: Array, corner: Array, typical: Array, rng: np.random.Generator) -> Scalarization:
+    """Return the aims of independent starts, whose first values are F.
+
+    Those with a `corner` of at least 0 look for it. The others descend in all objectives, at rates
+    that differ from start to start, so that they do not all meet in the middle of the front.
+    """
+    count, m = F.shape
+    rates = _LEAST_RATE + rng.dirichlet(np.ones(m), size=count)
+    weights = augmented(m, FIRST_SHARE) / (rates / rates.mean(axis=1, keepdims=True))[:, :, None]
+    free = corner < 0
+    weights[~free] = corner_weights(m, FIRST_SHARE, _CORNER_SHARE)[corner[~free]]
+    reference = np.where(free[:, None], F, F.min(axis=0))
+    return Scalarization(weights / typical, reference, np.where(free, np.inf, 0.0))
+
+
+def starts_for(plan: Subproblems, anchors: Anchors, ids: Array) -> Starts:
+    """Return the starts of the descents that solve the subproblems."""
+    points, parent, settings = anchors.points, plan.parent, anchors.settings
+    X = points.X[parent]
+    step = np.zeros_like(X)
+    for other, share in zip(plan.others.T, plan.share.T, strict=True):
+        step += share[:, None] * (points.X[other] - X)
+    X += step
+    lower, upper = settings.lower, settings.upper
+    if (scouts := plan.kind == SCOUT).any():
+        margin = scouts[:, None] * np.where(settings.open_ended, 0.0, _MARGIN * settings.width)
+        margin *= upper > lower
+        lower, upper = lower + margin, upper - margin
+    # The parent's curvature is that of its own weighted sum, whose weights had another size.
+    size = dot(points.weights[parent, : settings.n_obj], anchors.frame.extent)
+    size /= plan.weights.sum(axis=2).mean(axis=1)
+    warm = anchors.ends.warm.take(parent)
+    warm.scale = warm.scale * size
+    farthest = np.abs(points.X).max(axis=0) if settings.loose else np.zeros(0)
+    return Starts(
+        np.clip(X, lower, upper, out=X),
+        ids,
+        Scalarization(
+            plan.weights / anchors.frame.extent, anchors.frame.raw(plan.reference), plan.zone
+        ),
+        warm,
+        FrontFacts(np.tile(anchors.frame.extent, (len(X), 1)), np.tile(farthest, (len(X), 1))),
+    )

@@ -1,0 +1,298 @@
+"""Read what a problem wrote into `out`, and name the cause if its shape is wrong."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from pymoo_vmm.arrays import Array
+
+DOUBLE = float(np.finfo(np.float64).eps)
+SINGLE = float(np.finfo(np.float32).eps)
+# Array elements in the points of one chunk.
+CHUNK_ELEMENTS = 2**21
+
+_COUNTS = {"F": "n_obj", "G": "n_ieq_constr", "H": "n_eq_constr"}
+_RESERVED = {*_COUNTS, "dF", "dG", "dH"}
+
+
+class OutputError(ValueError):
+    """The problem's output does not fit its declared sizes."""
+
+
+@dataclass(frozen=True)
+class TraceFailure:
+    """Why a trace gave no Jacobian, and where, if that is known."""
+
+    cause: str
+    place: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause}, at\n{self.place}" if self.place else self.cause
+
+
+@dataclass
+class Pass:
+    """What one pass over some points gave.
+
+    `given` names the blocks (F, G, H) whose derivatives the problem set itself. Rows of the
+    Jacobian that nobody supplied are NaN. `weight` is a trace's memory a point, in elements.
+    `printed` is where a trace turned a value into text, through which it may have returned unseen.
+    `paths` has a hash of the branches that a trace took for each point. In a `void` pass a trace
+    failed and left NaN, with no budget to repeat it. `X` has the points as the problem saw them.
+    `turned` is that of the layout which read the pass, on whichever worker.
+    """
+
+    values: Array
+    jacobian: Array | None = None
+    extras: dict[str, Array] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
+    precision: float = DOUBLE
+    uses_jax: bool = False
+    loss: TraceFailure | None = None
+    weight: int = 0
+    printed: TraceFailure | None = None
+    paths: Array | None = None
+    void: bool = False
+    uses_torch: bool = False
+    turned: str = ""
+    X: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    def take(self, rows: Array) -> "Pass":
+        """Return the given points' part of the pass, without the Jacobian."""
+        return replace(
+            self,
+            values=self.values[rows],
+            jacobian=None,
+            extras={key: column[rows] for key, column in self.extras.items()},
+            paths=None if self.paths is None else self.paths[rows],
+            X=self.X[rows],
+        )
+
+    def complete(self, jacobian: Array, layout: "Layout") -> None:
+        """Take the rows that the problem did not give from `jacobian`."""
+        if self.jacobian is not None:
+            for name in self.given:
+                jacobian[:, layout.rows[name]] = self.jacobian[:, layout.rows[name]]
+        self.jacobian = jacobian
+
+
+class Assembly:
+    """Joins passes over consecutive points as they arrive, holding each Jacobian only once."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.filled = count, 0
+        self.parts: list[Pass] = []
+        self.jacobian: Array | None = None
+
+    def add(self, part: Pass) -> None:
+        """Append the next points."""
+        size = len(part.values)
+        if part.jacobian is not None and size < self.count:
+            if self.jacobian is None:
+                self.jacobian = np.full((self.count, *part.jacobian.shape[1:]), np.nan)
+            self.jacobian[self.filled : self.filled + size], part.jacobian = part.jacobian, None
+        self.filled += size
+        self.parts.append(part)
+
+    def result(self) -> Pass:
+        """Return one pass over the points that were added."""
+        parts = self.parts
+        if len(parts) == 1 and self.jacobian is None:
+            return parts[0]
+        keys = [key for key in parts[0].extras if all(key in part.extras for part in parts)]
+        return Pass(
+            np.concatenate([part.values for part in parts]),
+            None if self.jacobian is None else self.jacobian[: self.filled],
+            {key: _column([row for part in parts for row in part.extras[key]]) for key in keys},
+            tuple(name for name in _COUNTS if any(name in part.given for part in parts)),
+            max(part.precision for part in parts),
+            any(part.uses_jax for part in parts),
+            next((part.loss for part in parts if part.loss), None),
+            max(part.weight for part in parts),
+            next((part.printed for part in parts if part.printed), None),
+            _paths(parts),
+            any(part.void for part in parts),
+            any(part.uses_torch for part in parts),
+            max((part.turned for part in parts), key=len),
+        )
+
+
+def _paths(parts: list[Pass]) -> Array | None:
+    if all(part.paths is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.zeros(len(p.values), np.int64) if p.paths is None else p.paths for p in parts]
+    )
+
+
+class Layout:
+    """The sizes of a problem, and the rows that F, G and H take among its values.
+
+    The derivatives that the problem sets for the `unfilled` blocks are placeholders, and not read.
+    A list of derivatives has an entry a row, as pymoo reads it, or if sparse an entry a point. For
+    the `turned` blocks, a batch whose shape left no doubt has shown the other order.
+    """
+
+    def __init__(self, problem: Any) -> None:
+        self.n_var = int(problem.n_var)
+        self.rows: dict[str, slice] = {}
+        self.n_rows = 0
+        self.unfilled: list[str] = []
+        self.turned = ""
+        for name, attribute in _COUNTS.items():
+            if (count := int(getattr(problem, attribute))) > 0:
+                self.rows[name] = slice(self.n_rows, self.n_rows + count)
+                self.n_rows += count
+        if "F" not in self.rows:
+            raise ValueError(f"The problem has n_obj={problem.n_obj}; it needs an objective.")
+
+    def label(self, row: int) -> str:
+        """Name a row as the user knows it."""
+        name, rows = next(item for item in self.rows.items() if row < item[1].stop)
+        return f"{'objective' if name == 'F' else 'constraint'} {name}[{row - rows.start}]"
+
+    def mask(self, names: Iterable[str]) -> Array:
+        """Mark the rows of the given blocks."""
+        marked = np.zeros(self.n_rows, dtype=bool)
+        for name in names:
+            marked[self.rows[name]] = True
+        return marked
+
+    def read(self, out: dict[str, Any], batch: tuple[int, ...], slopes: bool) -> Pass:
+        """Check and copy the output for a batch of shape (K,), or () for a single point."""
+        count = math.prod(batch)
+        result = Pass(np.empty((count, self.n_rows)))
+        for name, attribute in _COUNTS.items():
+            raw = out.get(name)
+            if name not in self.rows:
+                if raw is not None and np.size(raw):
+                    raise OutputError(
+                        f'The problem sets out["{name}"] but declares {attribute}=0. '
+                        f"Pass {attribute} to its constructor."
+                    )
+                continue
+            if raw is None:
+                raise OutputError(
+                    f"The problem declares {attribute}={self.width(name)}, "
+                    f'but _evaluate did not set out["{name}"].'
+                )
+            result.values[:, self.rows[name]] = self._values(name, raw, batch)
+            for piece in raw if type(raw) in (list, tuple) else (raw,):
+                dtype = getattr(piece, "dtype", None)
+                if dtype is not None and not isinstance(dtype, np.dtype):
+                    dtype = np.asarray(piece).dtype  # a tensor's, or one of pandas' own
+                if dtype is not None and dtype.kind == "f" and dtype.itemsize < 8:
+                    result.precision = max(result.precision, float(np.finfo(dtype).eps))
+                result.uses_jax |= type(piece).__module__.startswith("jax")
+        if slopes:
+            names = (name for name in self.rows if name not in self.unfilled)
+            result.given = tuple(name for name in names if out.get("d" + name) is not None)
+        if result.given:
+            result.jacobian = np.empty((count, self.n_rows, self.n_var))
+            for name, rows in self.rows.items():
+                raw = out["d" + name] if name in result.given else None
+                result.jacobian[:, rows] = np.nan if raw is None else self.slopes(name, raw, batch)
+            result.turned = self.turned
+        for key, raw in out.items():
+            if key not in _RESERVED and raw is not None:
+                column = _column(raw if batch else [raw])
+                if column.shape[:1] == (count,):
+                    result.extras[key] = column
+        return result
+
+    def width(self, name: str) -> int:
+        """Return the number of rows in a block."""
+        return self.rows[name].stop - self.rows[name].start
+
+    def _values(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
+        # As in pymoo, a list from a vectorised problem holds columns.
+        block = _numbers(name, raw, np.column_stack if batch and type(raw) is list else np.asarray)
+        shape = (*batch, self.width(name))
+        # pymoo reshapes anything of the right size. That is safe if the points come first.
+        in_order = block.shape[: len(batch)] == batch or len(_squeezed(block.shape)) <= 1
+        if (in_order and block.size == math.prod(shape)) or _squeezed(block.shape) == _squeezed(
+            shape
+        ):
+            return block.reshape(-1, shape[-1])
+        if batch and block.shape == shape[::-1]:
+            remedy = "It is transposed: give one row for each point, as np.column_stack does."
+            if type(raw) is list:
+                remedy = "It is transposed, as pymoo reads a list as columns: wrap it in np.array."
+        else:
+            remedy = f"Check {_COUNTS[name]}={shape[-1]} against what _evaluate computes."
+        raise OutputError(f'out["{name}"] has shape {block.shape}, not {shape}. {remedy}')
+
+    def slopes(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
+        """Check the derivatives of one block, and return them as (points, rows, variables)."""
+        block = _numbers("d" + name, raw, dense)
+        shape = (*batch, self.width(name), self.n_var)
+        if batch and type(raw) is list and self._lists_rows(name, raw, block.shape, shape):
+            block = block.swapaxes(0, 1)
+        count, size = math.prod(batch), math.prod(shape)
+        merged = [(count, size // count), (size // self.n_var, self.n_var), (size,)]
+        in_order = block.shape[: len(batch)] == batch and block.shape[-1:] == shape[-1:]
+        if _squeezed(block.shape) in map(_squeezed, [shape, *merged]) or (
+            in_order and block.size == size
+        ):
+            return block.reshape(-1, *shape[-2:])
+        axes = f"({'points, ' if batch else ''}{_COUNTS[name]}, n_var)"
+        remedy = "It is transposed: its" if sorted(block.shape) == sorted(shape) else "Its"
+        raise OutputError(
+            f"d{name} has shape {block.shape}, not {shape}. {remedy} axes must be {axes}."
+        )
+
+    def _lists_rows(
+        self, name: str, raw: list[Any], found: tuple[int, ...], shape: tuple[int, ...]
+    ) -> bool:
+        """Tell whether a list has one (points, variables) matrix a row, not one matrix a point."""
+        by_row, by_point = found == (shape[1], shape[0], shape[2]), found == shape
+        if not (by_row or by_point):
+            return False
+        is_usual = not issparse(raw[0])
+        if by_row and by_point:
+            return is_usual != (name in self.turned)
+        if by_row != is_usual and name not in self.turned:
+            self.turned += name
+        return by_row
+
+
+def dense(slopes: Any) -> Array:
+    """Return derivatives as one array. They may be sparse, or a sequence of sparse matrices."""
+    if issparse(slopes):
+        return slopes.toarray()
+    is_sequence = type(slopes) in (list, tuple) or (
+        type(slopes) is np.ndarray and slopes.dtype.kind == "O" and slopes.ndim > 0
+    )
+    if is_sequence and any(map(issparse, slopes)):
+        return np.array([dense(item) for item in slopes])
+    return np.asarray(slopes)
+
+
+def on_bounds(problem: Any, X: Array) -> Array:
+    """Mark the entries of X that lie on a bound and could leave it."""
+    return np.equal(X, problem.xl) != np.equal(X, problem.xu)
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _numbers(name: str, raw: Any, join: Callable[[Any], Array]) -> Array:
+    try:
+        block = join(raw)
+        if block.dtype.kind == "c":
+            raise TypeError("it is complex")
+        return np.asarray(block, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise OutputError(f'out["{name}"] is not an array of real numbers: {error}') from error
+
+
+def _column(rows: Any) -> Array:
+    try:
+        return np.array(rows)
+    except ValueError:
+        return np.fromiter(rows, dtype=object, count=len(rows))

@@ -1,0 +1,239 @@
+"""The variables of a problem: their kinds, names and bounds, and their form as rows of floats."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymoo.core.problem import Problem
+from pymoo.core.variable import Binary, Choice, Integer, Real, Variable
+
+from pymoo_vmm.arrays import Array
+
+
+class Kind(IntEnum):
+    """What a variable may hold. A choice is encoded as the number of its option."""
+
+    REAL, INTEGER, BINARY, CHOICE = range(4)
+
+
+_KINDS = {Real: Kind.REAL, Integer: Kind.INTEGER, Binary: Kind.BINARY, Choice: Kind.CHOICE}
+_TYPES = {Kind.REAL: float, Kind.INTEGER: int, Kind.BINARY: bool}
+
+
+@dataclass
+class Space:
+    """The designs of a problem. Inside the package a design is a row of floats.
+
+    Attributes:
+        lower, upper: (n,) The bounds; infinite where there are none.
+        kinds: (n,) The `Kind` of each variable.
+        keys: The names under which the problem gets its variables; None if it gets an array.
+        options: The options of each choice, by its column.
+        scale: (n,) A typical length of each variable: its range, where that is finite.
+        inside: Whether evaluated points must keep to the bounds.
+    """
+
+    lower: Array
+    upper: Array
+    kinds: Array
+    keys: list[str] | None = None
+    options: dict[int, list[object]] = field(default_factory=dict)
+    scale: Array = field(init=False)
+    inside: bool = True
+
+    def __post_init__(self) -> None:
+        width = self.upper - self.lower
+        self.scale = np.where(np.isfinite(width) & (width > 0), width, 1.0)
+
+    @classmethod
+    def of(cls, problem: Problem, kind: Kind | None = None, inside: bool = True) -> Self:
+        """Read a problem. `kind` is that of an array's entries, if only the operators tell it."""
+        # This name may also be the user's own, and then holds something else.
+        declared = getattr(problem, "vars", None)
+        keys, options = None, {}
+        if isinstance(declared, Mapping) and any(
+            isinstance(v, Variable) for v in declared.values()
+        ):
+            keys = list(declared)
+            kinds, lower, upper = np.array([_read_variable(*item) for item in declared.items()]).T
+            columns = np.flatnonzero(kinds == Kind.CHOICE).tolist()
+            options = {j: list(declared[keys[j]].options) for j in columns}
+        else:
+            lower, upper = _read_sides(problem)
+            kinds = np.full(len(lower), _declared_kind(problem) or kind or Kind.REAL)
+        kinds = kinds.astype(np.int8)
+        lower = np.where(kinds == Kind.BINARY, np.maximum(lower, 0), lower)
+        upper = np.where(kinds == Kind.BINARY, np.minimum(upper, 1), upper)
+        lower, upper = (
+            np.where(kinds, np.ceil(lower), lower),
+            np.where(kinds, np.floor(upper), upper),
+        )
+        for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+            raise ValueError(
+                f"The bounds leave no value for variable {keys[i] if keys else i}: xl[{i}] = "
+                f"{lower[i]:g} and xu[{i}] = {upper[i]:g}. Each xl must be at most its xu; are "
+                "they swapped?"
+            )
+        return cls(lower, upper, kinds, keys, options, inside)
+
+    @property
+    def names(self) -> list[str]:
+        """The variables' own names, or else x1, x2 and so on."""
+        return [str(key) for key in self.keys or (f"x{j + 1}" for j in range(len(self.lower)))]
+
+    @property
+    def discrete(self) -> Array:
+        """Which variables take whole numbers only."""
+        return self.kinds != Kind.REAL
+
+    @property
+    def free(self) -> Array:
+        """Which variables have derivatives: the real ones that can move."""
+        return (self.lower < self.upper) & ~self.discrete
+
+    @property
+    def length(self) -> Array:
+        """The scale, but never more than the width."""
+        return np.minimum(self.scale, self.upper - self.lower)
+
+    @property
+    def centre(self) -> Array:
+        """The middle of the box, or the point nearest to 0 where it is open."""
+        lower = np.where(np.isfinite(self.upper - self.lower), self.lower, -self.scale / 2)
+        return self.rounded(np.clip(lower + self.length / 2, self.lower, self.upper))
+
+    def contains(self, X: Array) -> Array:
+        """Return which rows lie within the bounds."""
+        return np.asarray(((self.lower <= X) & (self.upper >= X)).all(axis=1))
+
+    def rounded(self, X: Array) -> Array:
+        """Return the points with whole numbers in the discrete variables."""
+        return np.where(self.kinds, np.rint(X), X) if self.kinds.any() else X
+
+    def clip(self, X: Array) -> Array:
+        """Move points into the box, if they must stay inside."""
+        return np.clip(X, self.lower, self.upper) if self.inside else X
+
+    def nudge(self, X: Array, distance: float) -> Array:
+        """Move points away from their nearest bounds, by a small share of the box."""
+        above, below = self.upper - X, X - self.lower
+        # Unequal steps also leave the kinks at which two variables are equal.
+        uneven = np.where((above == 0) | (below == 0), 1.0, np.linspace(1.0, 0.5, X.shape[1]))
+        step = np.maximum(distance * self.length * uneven, 2 * np.spacing(np.abs(X))) * self.free
+        return self.clip(X + np.where(above >= below, step, -step))
+
+    def column(self, X: Array, j: int) -> Array:
+        """Return variable j of each row in its own type: float, int, bool, or the option itself."""
+        if j in self.options:
+            return np.fromiter((self.options[j][int(i)] for i in X[:, j]), object, len(X))
+        return X[:, j].astype(_TYPES[Kind(self.kinds[j])])
+
+    def decode(self, X: Array) -> Array:
+        """Return designs as pymoo holds them: a typed array, or an array of dictionaries."""
+        if self.keys is None:
+            return X.astype(_TYPES[Kind(self.kinds[0])], copy=False)
+        rows = zip(*(self.column(X, j) for j in range(len(self.keys))), strict=True)
+        return np.fromiter((dict(zip(self.keys, row, strict=True)) for row in rows), object, len(X))
+
+    def encode(self, designs: ArrayLike | list[Mapping[str, object]]) -> Array:
+        """Undo `decode`, into a new array. Raises ValueError for what is no design."""
+        if self.keys is None:
+            return np.array(designs, dtype=float, ndmin=2, order="C")
+        rows = np.array(designs, dtype=object, ndmin=1).ravel()
+        X = [[self._number(row, j, key) for j, key in enumerate(self.keys)] for row in rows]
+        return np.array(X, dtype=float).reshape(len(rows), len(self.keys))
+
+    def _number(self, design: object, j: int, key: str) -> float:
+        if not isinstance(design, Mapping) or key not in design:
+            raise ValueError(f"A design must be a dictionary with {key!r}, not {design!r}.")
+        if j not in self.options:
+            return float(design[key])
+        # Identity comes first: 1 equals True, and arrays have no plain equality.
+        for same in (lambda a, b: a is b, np.array_equal):
+            for number, option in enumerate(self.options[j]):
+                if same(option, design[key]):
+                    return number
+        raise ValueError(f"{key!r} is {design[key]!r}, which is not among {self.options[j]}.")
+
+
+def read_bounds(problem: Problem) -> tuple[Array, Array]:
+    """Return the bounds of a problem whose variables are an array of real numbers."""
+    space = Space.of(problem)
+    remedy = "Gradients need continuous variables; use an evolutionary algorithm such as "
+    if space.keys is not None:
+        raise ValueError(
+            "The problem is a mixed-variable one: it declares `vars`. If all are real, declare "
+            f"n_var, xl and xu instead. {remedy}MixedVariableGA otherwise."
+        )
+    if space.discrete.any():
+        raise ValueError(
+            f"The problem has {Kind(space.kinds[0]).name.lower()} variables. {remedy}NSGA2."
+        )
+    return space.lower, space.upper
+
+
+def _read_variable(key: str, variable: object) -> tuple[Kind, float, float]:
+    kind = next((kind for cls, kind in _KINDS.items() if isinstance(variable, cls)), None)
+    if kind is None:
+        raise ValueError(
+            f"Variable {key!r} is a {type(variable).__name__}, not a Real, Integer, Binary or "
+            "Choice. Use pymoo's MixedVariableGA, with operators of your own."
+        )
+    if isinstance(variable, Choice):
+        if variable.options is None or not len(variable.options):
+            raise ValueError(f"The Choice {key!r} has no options. Pass options=[...].")
+        return kind, 0, len(variable.options) - 1
+    low, high = (0, 1) if kind == Kind.BINARY else getattr(variable, "bounds", (None, None))
+    return kind, -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _declared_kind(problem: Problem) -> Kind | None:
+    vtype, options = getattr(problem, "vtype", None), getattr(problem, "data", None)
+    if vtype is None and isinstance(options, dict):
+        vtype = options.get("type_var")
+    name = getattr(vtype, "__name__", str(vtype)).lower()
+    if name.startswith(("bool", "bin")):
+        return Kind.BINARY
+    if name.startswith(("int", "uint")):
+        return Kind.INTEGER
+    real = name.startswith(("float", "real", "double", "longdouble", "continuous"))
+    if isinstance(vtype, type | np.dtype) and not real:
+        raise ValueError(
+            f"The problem has non-continuous variables (vtype={name}) that are neither integers "
+            "nor booleans. Use pymoo's NSGA2, with operators of your own."
+        )
+    return None
+
+
+def _read_sides(problem: Problem) -> tuple[Array, Array]:
+    n_var = problem.n_var
+    if not isinstance(n_var, int | np.integer) or n_var < 1:
+        raise ValueError(
+            f"The problem has n_var={n_var!r}. Pass the number of variables to its constructor."
+        )
+    lower = _read_side(problem.xl, "xl", int(n_var), -np.inf)
+    return lower, _read_side(problem.xu, "xu", int(n_var), np.inf)
+
+
+def _read_side(bound: ArrayLike | None, name: str, n_var: int, missing: float) -> Array:
+    if bound is None:
+        return np.full(n_var, missing)
+    try:
+        side = np.array(bound, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The bounds {name} must be numbers, not {bound!r}.") from error
+    if side.shape not in ((), (1,), (n_var,)):
+        raise ValueError(
+            f"The bounds {name} have shape {side.shape}, but n_var is {n_var}. "
+            "Give one number, or one for each variable."
+        )
+    side = np.broadcast_to(side, n_var).copy()
+    if np.isnan(side).any():
+        raise ValueError(
+            f"The bound {name}[{np.isnan(side).argmax()}] is None or NaN. "
+            f"Write {'-' if missing < 0 else ''}np.inf for a variable without that bound."
+        )
+    return side
