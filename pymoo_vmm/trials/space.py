@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import compress, count
 from typing import Self
 
 import numpy as np
@@ -152,10 +153,10 @@ class Space:
         if j not in self.options:
             return float(design[key])
         # Identity comes first: 1 equals True, and arrays have no plain equality.
-        for same in (lambda a, b: a is b, np.array_equal):
-            for number, option in enumerate(self.options[j]):
-                if same(option, design[key]):
-                    return number
+        value, options = design[key], self.options[j]
+        for matches in ((o is value for o in options), (_equal(o, value) for o in options)):
+            for number in compress(count(), matches):
+                return number
         raise ValueError(f"{key!r} is {design[key]!r}, which is not among {self.options[j]}.")
 
 
@@ -173,6 +174,10 @@ def read_bounds(problem: Problem) -> tuple[Array, Array]:
             f"The problem has {Kind(space.kinds[0]).name.lower()} variables. {remedy}NSGA2."
         )
     return space.lower, space.upper
+
+
+def _equal(a: object, b: object) -> bool:
+    return np.array_equal(np.array(a, dtype=object), np.array(b, dtype=object))
 
 
 def _read_variable(key: str, variable: object) -> tuple[Kind, float, float]:
