@@ -1,4 +1,6 @@
-"""Dominance, and well-spread subsets of points."""
+"""Dominance, and well-spread subsets of points. No other module calls moocore."""
+
+from collections.abc import Callable
 
 import moocore
 import numpy as np
@@ -7,33 +9,61 @@ from scipy.spatial import KDTree
 from pymoo_vmm.arrays import Array, dot
 
 
+def _finite(F: Array) -> Array:
+    """Return finite values in the same order, with NaN last.
+
+    moocore's sentinels are the extreme floats: it crashes on −inf, and misranks +inf.
+    """
+    if np.abs(F).max(initial=0.0) < np.finfo(float).max:
+        return F
+    return np.unique(F, return_inverse=True)[1].reshape(F.shape).astype(float)
+
+
+def pareto_ranks(F: Array) -> Array:
+    """Return each row's front in a non-dominated sorting. Lower is better."""
+    if len(F) < 2 or F.shape[1] == 1:
+        return F[:, 0].argsort().argsort()
+    return np.asarray(moocore.pareto_rank(_finite(F)))
+
+
 def non_dominated(F: Array) -> Array:
     """Return a mask of the rows that no other dominates. Of equal rows the first is kept."""
     if len(F) < 2 or F.shape[1] == 1:
-        return np.arange(len(F)) == (F[:, 0].argmin() if len(F) else 0)
-    return np.asarray(moocore.is_nondominated(F), dtype=bool)
+        return np.arange(len(F)) == (_finite(F)[:, 0].argmin() if len(F) else 0)
+    return np.asarray(moocore.is_nondominated(_finite(F)), dtype=bool)
+
+
+def farthest_first(
+    gap: Array, distances: Callable[[int], Array], count: int, radius: float = 0.0
+) -> Array:
+    """Pick up to `count` rows by farthest-first traversal (Gonzalez, 1985), in any measure.
+
+    `gap` is each row's distance to what is already taken, and is overwritten. `distances(i)` are
+    those of all rows to row i. Picking stops when nothing is farther than `radius`.
+    """
+    picks = []
+    for _ in range(min(count, len(gap))):
+        pick = int(gap.argmax())
+        if gap[pick] <= radius:
+            break
+        picks.append(pick)
+        np.minimum(gap, distances(pick), out=gap)
+    return np.array(picks, dtype=int)
 
 
 def farthest(points: Array, count: int, taken: Array, radius: float = 0.0) -> Array:
-    """Pick up to `count` rows, each as far as can be from `taken` and the earlier picks.
-
-    Picking stops when nothing is farther than `radius`.
-    """
+    """Pick rows by `farthest_first`, in Euclidean distance from `taken` and from each other."""
     if not len(points) or count < 1:
         return np.zeros(0, dtype=int)
     gap = KDTree(taken).query(points)[0] ** 2 if len(taken) else np.full(len(points), np.inf)
     rows = np.flatnonzero(gap > radius**2)
-    columns, gap = points[rows].T.copy(), gap[rows]
-    picks = []
-    for _ in range(min(count, len(rows))):
-        pick = gap.argmax()
-        if gap[pick] <= radius**2:
-            break
-        picks.append(pick)
+    columns = points[rows].T.copy()
+
+    def squares(pick: int) -> Array:
         offset = columns - columns[:, pick, None]
-        offset *= offset
-        np.minimum(gap, offset.sum(axis=0), out=gap)
-    return rows[picks]
+        return np.multiply(offset, offset, out=offset).sum(axis=0)
+
+    return rows[farthest_first(gap[rows], squares, count, radius**2)]
 
 
 def gaps(P: Array) -> Array:

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymoo.util.nds.non_dominated_sorting import find_non_dominated
 
-from pymoo_vmm.front.selection import non_dominated, thin
+from pymoo_vmm.front.selection import non_dominated, pareto_ranks, thin
 
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
@@ -18,3 +18,23 @@ def test_non_dominated_agrees_with_pymoo_and_drops_duplicates(seed, count, n_obj
 def test_thinning_keeps_the_ends_and_spreads_evenly():
     t = np.linspace(0, 1, 101)
     assert thin(np.column_stack([t, 1e6 * (1 - t)]), 5).tolist() == [0, 25, 50, 75, 100]
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 10**6), count=st.integers(0, 40), n_obj=st.integers(2, 5))
+def test_infinite_and_missing_values_rank_by_their_order(seed, count, n_obj):
+    largest = np.finfo(float).max
+    levels = np.array([-np.inf, -largest, -1.0, 0.0, 2.0, largest, np.inf, np.nan])
+    order = np.random.default_rng(seed).integers(len(levels), size=(count, n_obj))
+    covers = (order[:, None] <= order).all(axis=2)
+    dominates, ranks = covers & ~covers.T, np.zeros(count, dtype=int)
+    for _ in range(count):
+        ranks = (dominates * (ranks[:, None] + 1)).max(axis=0)
+    found = pareto_ranks(levels[order])
+    assert (found - found.min(initial=count)).tolist() == ranks.tolist()
+    first = ~np.triu(covers, 1).any(axis=0)
+    assert non_dominated(levels[order]).tolist() == ((ranks == 0) & first).tolist()
+
+
+def test_a_missing_value_is_not_the_least_of_one_objective():
+    assert non_dominated(np.array([[np.nan], [2.0], [1.0]])).tolist() == [False, False, True]
