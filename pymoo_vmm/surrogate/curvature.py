@@ -5,7 +5,8 @@ from scipy.optimize import nnls
 
 from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.descent.settings import TINY
-from pymoo_vmm.surrogate.model import Model
+from pymoo_vmm.surrogate.model import ProblemModel
+from pymoo_vmm.trials.space import Kind
 
 # A bound or an inequality within this share of the box counts as active.
 _ACTIVE = 5e-3
@@ -15,28 +16,31 @@ _FLATTEST = 0.03
 _RANK = 1e-6
 
 
-def inverse_hessians(model: Model, X: Array, weights: Array) -> Array:
+def inverse_hessians(model: ProblemModel, X: Array, weights: Array) -> Array:
     """Return B⁻¹ (K, n, n), in box widths, for minimising the largest of `weights @ F` from X.
 
-    B is the Hessian of the Lagrangian, made positive definite.
+    B is the Hessian of the Lagrangian, made positive definite, in the real variables.
     """
-    m, U = model.n_obj, model.frame.to_unit(X)
+    m, U, real = model.n_obj, model.frame.to_unit(X), model.frame.columns(Kind.REAL)
     values, J = model.values_and_jacobians(U)
-    found = [_multipliers(model, *each) for each in zip(U, values, J, weights, strict=True)]
+    J = J[:, :, real]
+    found = [
+        _multipliers(model, *each) for each in zip(U[:, real], values, J, weights, strict=True)
+    ]
     w, across = map(np.array, zip(*found, strict=True))
-    H, along = model.hessians(U, w), np.eye(U.shape[1]) - across
+    H, along = model.hessians(U, w)[:, real][:, :, real], np.eye(real.sum()) - across
     # Only the part along the active set decides a step, so the rest must not distort it.
     curvatures, axes = np.linalg.eigh(along @ H @ along + across @ H @ across)
     least = np.maximum(_FLATTEST * dot(w[:, :m], norm(J[:, :m])), np.sqrt(TINY))
     curvatures = np.maximum(np.abs(curvatures), least[:, None])
     inverse = np.eye(X.shape[1]) / curvatures.max(axis=1)[:, None, None]
-    free = np.flatnonzero(model.frame.free)
+    free = model.frame.variable[real]
     inverse[:, free[:, None], free] = (axes / curvatures[:, None]) @ axes.mT
     return inverse
 
 
 def _multipliers(
-    model: Model, u: Array, values: Array, J: Array, weights: Array
+    model: ProblemModel, u: Array, values: Array, J: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Return the responses' least-squares multipliers, and the projector across the active set."""
     m, n, end = model.n_obj, len(u), model.n_obj + model.n_ieq

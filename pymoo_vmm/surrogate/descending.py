@@ -8,8 +8,8 @@ from pymoo_vmm.descent.metrics import DenseBFGS
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import FrontFacts, Scalarization, Starts
 from pymoo_vmm.surrogate import work
-from pymoo_vmm.surrogate.gain import Scale
-from pymoo_vmm.surrogate.model import Model
+from pymoo_vmm.surrogate.gain import FrontScale
+from pymoo_vmm.surrogate.model import ProblemModel
 
 # Descents start near their goal, and the next batch's go on from where these end. More rounds take
 # most of a run's time, and mainly find where the model is wrong. A curved equality needs more.
@@ -19,26 +19,38 @@ _TOLERANCE = 1e-6
 
 
 def descend(
-    model: Model, scale: Scale, U: Array, weights: Array, reference: Array, margin: Array
+    model: ProblemModel,
+    scale: FrontScale,
+    U: Array,
+    moving: Array,
+    weights: Array,
+    reference: Array,
+    margin: Array,
 ) -> tuple[Array, float]:
     """Minimise the largest of weights @ (normalised F − reference) from points of the unit box.
 
-    Each start stays its `margin` inside the inequalities. Return the ends, and the work done.
+    Only the `moving` columns change, and each start stays its `margin` inside the inequalities.
+    Return the ends, and the work done.
     """
-    (count, n), m = U.shape, model.n_obj
+    count, n, m, U = len(U), int(moving.sum()), model.n_obj, U.copy()
     settings = Settings(
         np.zeros(n), np.ones(n), m, model.n_ieq, model.n_eq, DenseBFGS(True), eps=_TOLERANCE
     )
-    aims = Scalarization(weights, reference, np.zeros(count))
+    scalarization = Scalarization(weights, reference, np.zeros(count))
     front = FrontFacts(np.ones((count, m)), np.ones((count, n)))
-    descent, spent = Descent(settings, Starts(U.copy(), np.arange(count), aims, front=front)), 0.0
+    starts = Starts(U[:, moving].copy(), np.arange(count), scalarization, front=front)
+    descent, spent = Descent(settings, starts), 0.0
     rounds = _EQUALITY_ROUNDS if model.n_eq else _ROUNDS
     while not descent.done and descent.n_rounds < rounds:
-        values, J = model.values_and_jacobians(descent.trials())
+        trials, live = descent.trials(), descent.live().start
+        U[np.ix_(live, moving)] = trials
+        values, J = model.values_and_jacobians(U[live])
+        J = np.compress(moving, J, axis=2)
         values[:, :m] = scale(values[:, :m])
-        values[:, m : m + model.n_ieq] += margin[descent.live().start]
+        values[:, m : m + model.n_ieq] += margin[live]
         J[:, :m] /= scale.extent[:, None]
         wanted = descent.wanted(values)
         descent.advance(values, wanted, J[wanted], np.zeros((wanted.sum(), J.shape[1])))
         spent += model.cost(len(values)) + work.descent_round(len(values), n, len(model.rows) - m)
-    return descent.report().X, spent
+    U[:, moving] = descent.report().X
+    return U, spent

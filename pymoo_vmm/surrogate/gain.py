@@ -21,14 +21,14 @@ _FARTHEST, _HIGHEST_POWER = 100.0, 10
 
 
 @dataclass(frozen=True)
-class Scale:
+class FrontScale:
     """The ideal point and the extent of a front."""
 
     ideal: Array
     extent: Array
 
     @classmethod
-    def of(cls, F: Array, fallback: Array) -> "Scale":
+    def of(cls, F: Array, fallback: Array) -> "FrontScale":
         """Return the scale of the best rows of F. Where they do not vary, use `fallback`."""
         for trade_off in (0.0, TRADE_OFF):
             extent = np.ptp(F, axis=0)

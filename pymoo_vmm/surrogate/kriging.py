@@ -12,7 +12,7 @@ from scipy.optimize import minimize, nnls
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array, dot
-from pymoo_vmm.surrogate.warps import IDENTITY, Squash, Squashes, box_cox
+from pymoo_vmm.surrogate.warps import IDENTITY, OutputWarp, WarpFamily, box_cox
 
 # The prior variance of the mean, beside 1 for the Matérn term.
 _CONSTANT = 4.0
@@ -20,15 +20,15 @@ _CONSTANT = 4.0
 _LOG_RATES, _POWERS = (-7.0, 4.0), (-1.5, 3.0)
 _LOG_LINEAR, _LOG_NUGGET = (-4.0, 12.0), (-27.0, -1.0)
 # Prior deviations: of a log rate from the others', of their mean, and of a power from 1.
-_RATE_SCATTER, _RATE_DOUBT, _POWER_DOUBT = 2.0, 2.0, 0.7
+_RATE_DEVIATION, _MEAN_RATE_DEVIATION, _POWER_DEVIATION = 2.0, 2.0, 0.7
 # Most black boxes have no noise, so each factor e in the nugget costs this much likelihood.
-_NOISE_PRICE = 0.3
+_NUGGET_PENALTY = 0.3
 # The optimiser moves the log nugget and the log linear term in these larger units.
 _STRIDE = 4.0
 # The step of the difference quotient of the warp by its power.
 _POWER_STEP = 1e-6
 # Noise above this share of the levels' deviation may be roughness: steps, or a kink.
-_AUDIBLE = 3e-3
+_NOISE_THRESHOLD = 3e-3
 # Roughness is tried with these correlation lengths, as shares of the box's perimeter.
 _ROUGH_LENGTHS = (0.03, 0.1, 0.3)
 # This share of it is left as white noise.
@@ -105,7 +105,7 @@ class Kriging:
     """A fitted response. It predicts levels, which `squash` turns into values."""
 
     kernel: Kernel
-    squash: Squash
+    squash: OutputWarp
     offset: Array  # (n,) of the Box-Cox warps
     Z: Array  # (N, n) features of the data
     coefficients: Array  # (N,)
@@ -113,13 +113,21 @@ class Kriging:
     whiten: Array  # (N, N) the inverse of the Cholesky factor
     roughness: Roughness | None = None
 
-    def levels(self, U: Array) -> tuple[Array, Array]:
-        """Return the mean and the standard deviation of the level at each point."""
+    def _covariances(self, U: Array) -> tuple[Array, Array]:
+        """Return the points' covariances with the data, and their prior variances."""
         Z = self.kernel.features(U, self.offset)[0]
         K, variance = self.kernel.covariance(Z, self.Z)[0], self.kernel.variance(Z)
-        if self.roughness is not None:
-            K += self.roughness.covariance(U)
-            variance += self.roughness.variance
+        if self.roughness is None:
+            return K, variance
+        return K + self.roughness.covariance(U), variance + self.roughness.variance
+
+    def values(self, U: Array) -> Array:
+        """Return the predicted values."""
+        return self.squash.values(self._covariances(U)[0] @ self.coefficients)
+
+    def levels(self, U: Array) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of the level at each point."""
+        K, variance = self._covariances(U)
         known = K @ self.whiten.T
         variance = np.maximum(variance - dot(known, known), np.finfo(float).eps)
         return K @ self.coefficients, self.amplitude * np.sqrt(variance)
@@ -132,7 +140,9 @@ class Kriging:
         pull *= self.coefficients
         gradients = pull @ self.Z - pull.sum(axis=1, keepdims=True) * Z
         gradients += np.exp(self.kernel.log_linear) * (self.coefficients @ self.Z)
-        return self.squash.values(levels), gradients * slope * self.squash.slopes(levels)[:, None]
+        return self.squash.values(levels), gradients * slope * self.squash.derivatives(levels)[
+            :, None
+        ]
 
 
 def _root(K: Array, noise: float) -> Array:
@@ -172,7 +182,7 @@ def fit(kernel: Kernel, U: Array, offset: Array, y: Array) -> tuple[Kriging, int
 
     The squash is the likeliest one, and so is the reading of the noise as white or as roughness.
     """
-    Z, squashes = kernel.features(U, offset)[0], Squashes(y)
+    Z, warps = kernel.features(U, offset)[0], WarpFamily(y)
     K, noise = kernel.covariance(Z, Z)[0], kernel.noise(Z)
 
     def fitted(roughness: Roughness | None) -> tuple[float, Kriging]:
@@ -180,14 +190,14 @@ def fit(kernel: Kernel, U: Array, offset: Array, y: Array) -> tuple[Kriging, int
             whiten = _inverse_root(K, noise)
         else:
             whiten = _inverse_root(K + roughness.covariance(U), _WHITE * roughness.variance)
-        squash, white, value = squashes.likeliest(whiten)
+        squash, white, value = warps.likeliest(whiten)
         amplitude = float(np.sqrt(np.mean(white**2)))
         return value, Kriging(
             kernel, squash, offset, Z, white @ whiten, amplitude, whiten, roughness
         )
 
     fits = [fitted(None)]
-    if fits[0][1].amplitude * np.sqrt(noise) > _AUDIBLE:
+    if fits[0][1].amplitude * np.sqrt(noise) > _NOISE_THRESHOLD:
         for length in _ROUGH_LENGTHS:
             # A longer correlation needs more variance to explain the same local scatter.
             variance = noise * length / _ROUGH_LENGTHS[0]
@@ -205,7 +215,7 @@ def fit_censored(kernel: Kernel, U: Array, offset: Array, y: Array, side: Array)
     exact, squash = np.flatnonzero(side == 0), IDENTITY
     if len(exact) > 2 * U.shape[1]:
         whiten = _inverse_root(K[np.ix_(exact, exact)], noise)
-        squash = Squashes(y[exact], y.min()).likeliest(whiten)[0]
+        squash = WarpFamily(y[exact], y.min()).likeliest(whiten)[0]
     levels = squash.levels(y)
     rows = _binding(K, noise, levels, side)
     whiten = _inverse_root(K[np.ix_(rows, rows)], noise)
@@ -224,7 +234,7 @@ def _unpack(theta: Array) -> Kernel:
     return Kernel(log_rate, power, float(_STRIDE * theta[-2]), float(_STRIDE * theta[-1]))
 
 
-def misfit(theta: Array, U: Array, offset: Array, squashes: Squashes) -> tuple[float, Array]:
+def misfit(theta: Array, U: Array, offset: Array, warps: WarpFamily) -> tuple[float, Array]:
     """Return the negative log posterior of packed hyperparameters, and its gradient.
 
     The amplitude and the squash are at their best for each kernel.
@@ -234,7 +244,7 @@ def misfit(theta: Array, U: Array, offset: Array, squashes: Squashes) -> tuple[f
     K, pull = kernel.covariance(Z, Z)
     noise = kernel.noise(Z)
     whiten = _inverse_root(K, noise)
-    _, white, value = squashes.likeliest(whiten)
+    _, white, value = warps.likeliest(whiten)
     variance = white @ white / count + np.finfo(float).tiny
 
     coefficients = white @ whiten
@@ -250,12 +260,15 @@ def misfit(theta: Array, U: Array, offset: Array, squashes: Squashes) -> tuple[f
     by_scalars = 0.5 * _STRIDE * np.array([(by_linear * Z).sum(), noise * Q.trace()])
 
     mean = kernel.log_rate.mean()
-    scatter, bend = (kernel.log_rate - mean) / _RATE_SCATTER, (kernel.power - 1) / _POWER_DOUBT
-    value += 0.5 * (scatter @ scatter + bend @ bend + (mean / _RATE_DOUBT) ** 2)
-    value += _NOISE_PRICE * kernel.log_nugget
-    by_scalars[1] += _NOISE_PRICE * _STRIDE
-    by_rate += scatter / _RATE_SCATTER + mean / _RATE_DOUBT**2 / len(scatter)
-    by_power += bend / _POWER_DOUBT
+    scatter, bend = (
+        (kernel.log_rate - mean) / _RATE_DEVIATION,
+        (kernel.power - 1) / _POWER_DEVIATION,
+    )
+    value += 0.5 * (scatter @ scatter + bend @ bend + (mean / _MEAN_RATE_DEVIATION) ** 2)
+    value += _NUGGET_PENALTY * kernel.log_nugget
+    by_scalars[1] += _NUGGET_PENALTY * _STRIDE
+    by_rate += scatter / _RATE_DEVIATION + mean / _MEAN_RATE_DEVIATION**2 / len(scatter)
+    by_power += bend / _POWER_DEVIATION
     return float(value), np.concatenate([by_rate, by_power, by_scalars])
 
 
@@ -265,7 +278,7 @@ def _is_linear(U: Array, y: Array) -> bool:
     return bool(len(y) > rank + 1 and np.abs(A @ slopes - y).max() <= _EXACT * np.ptp(y))
 
 
-def _rivals(kernel: Kernel) -> list[Kernel]:
+def _other_starts(kernel: Kernel) -> list[Kernel]:
     """Return kernels in other basins of the likelihood: quieter, noisier, plain, a power law."""
     n = len(kernel.power)
     quiet, noisy = np.clip(kernel.log_nugget + np.array([-6, 6]), *_LOG_NUGGET).tolist()
@@ -283,14 +296,14 @@ def tune(kernel: Kernel, U: Array, offset: Array, y: Array, steps: int) -> tuple
     n, scalars = U.shape[1], np.array([_LOG_LINEAR, _LOG_NUGGET]) / _STRIDE
     if _is_linear(U, y):
         return Kernel(np.full(n, _PLANE_LOG_RATE), np.ones(n), _LOG_LINEAR[1], _LOG_NUGGET[0]), 1
-    squashes = Squashes(y)
+    warps = WarpFamily(y)
 
     def per_point(theta: Array) -> tuple[float, Array]:
         # In a box, L-BFGS-B's first step is the gradient itself, which must not be long.
-        value, gradient = misfit(theta, U, offset, squashes)
+        value, gradient = misfit(theta, U, offset, warps)
         return value / len(y), gradient / len(y)
 
-    starts = [_pack(each) for each in (kernel, *_rivals(kernel))]
+    starts = [_pack(each) for each in (kernel, *_other_starts(kernel))]
     found = minimize(
         per_point,
         min(starts, key=lambda theta: per_point(theta)[0]),

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.surrogate import kriging, work
 from pymoo_vmm.surrogate.kriging import Kernel, Kriging
-from pymoo_vmm.surrogate.memory import Frame
+from pymoo_vmm.surrogate.memory import UnitBox
 from pymoo_vmm.surrogate.responses import Response
 
 # Likelihoods spent on a new response's kernel, and on bringing a kernel up to date.
@@ -40,10 +40,10 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Model:
+class ProblemModel:
     """The responses are objectives, then inequalities, then equalities."""
 
-    frame: Frame
+    frame: UnitBox
     n_obj: int
     n_eq: int
     eq_tolerance: float
@@ -75,7 +75,7 @@ class Model:
             if self.flags[i]:
                 deviation = np.full(len(U), _FLAG_DEVIATION)
             values[:, i] = row.squash.values(level)
-            deviations[:, i] = deviation * row.squash.slopes(level)
+            deviations[:, i] = deviation * row.squash.derivatives(level)
             if m <= i < end:
                 margin = row.squash.levels(np.zeros(1)) - level
                 log_chance += log_ndtr(margin / np.maximum(deviation, np.finfo(float).eps))
@@ -97,23 +97,23 @@ class Model:
         H = (gradients[:, 1:] - gradients[:, :1]) / _CURVATURE_STEP
         return 0.5 * (H + H.mT)
 
-    def without_doubt(self) -> "Model":
+    def mean_only(self) -> "ProblemModel":
         """Return a model that is small enough to store, and cannot `forecast`."""
         return replace(self, rows=[replace(row, whiten=np.empty((0, 0))) for row in self.rows])
 
 
 def fit(
-    frame: Frame,
+    frame: UnitBox,
     U: Array,
     groups: tuple[list[Response], list[Response], list[Response]],
-    last: Model | None,
+    last: ProblemModel | None,
     retune: bool,
     eq_tolerance: float,
-) -> tuple[Model, float]:
+) -> tuple[ProblemModel, float]:
     """Fit every response, starting from the last model's kernels. Return the work done too."""
     responses, n, offset = [each for group in groups for each in group], U.shape[1], frame.offset
     kernels = {}
-    if last is not None:
+    if last is not None and np.array_equal(last.frame.variable, frame.variable):
         tuned = zip(last.keys, last.rows, last.flags, strict=True)
         kernels = {int(key): row.kernel for key, row, flag in tuned if not flag}
     rows, flags, spent = [], [], 0.0
@@ -141,4 +141,6 @@ def fit(
     keys = np.array([response.key for response in responses])
     censored = np.array([response.side is not None for response in responses])
     n_obj, n_eq = len(groups[0]), len(groups[2])
-    return Model(frame, n_obj, n_eq, eq_tolerance, keys, np.array(flags), censored, rows), spent
+    return ProblemModel(
+        frame, n_obj, n_eq, eq_tolerance, keys, np.array(flags), censored, rows
+    ), spent

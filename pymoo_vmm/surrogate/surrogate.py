@@ -1,6 +1,6 @@
 """The surrogate as the search sees it: it observes evaluations and proposes batches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,17 +9,18 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.selection import farthest, non_dominated, thin
 from pymoo_vmm.surrogate import memory, model, responses, work
-from pymoo_vmm.surrogate.memory import Frame
-from pymoo_vmm.surrogate.model import Model
+from pymoo_vmm.surrogate.memory import UnitBox
+from pymoo_vmm.surrogate.model import ProblemModel
 from pymoo_vmm.surrogate.proposal import Proposal
+from pymoo_vmm.trials.space import Kind
 
-# With more free variables, a model needs more points than can be fitted quickly.
-MOST_VARIABLES = 50
+# With more columns, a model needs more points than can be fitted quickly.
+MOST_COLUMNS = 200
 # The work allowed in a run (see `work`) for up to ten variables. It grows with more, as the
-# evaluations that differences would cost do.
-_ALLOWANCE = 2.7
-# A model is fitted to at most so many points, and so many more for each variable.
-_FITTED, _FITTED_PER_VARIABLE = 110, 5
+# evaluations that differences would cost do, up to the second number times as much.
+_ALLOWANCE, _MOST_ALLOWANCES = 2.7, 5.0
+# A model is fitted to so many points, and so many more for each variable, up to the third number.
+_FITTED, _FITTED_PER_VARIABLE, _MOST_FITTED = 110, 5, 360
 # So many times that number are remembered.
 _REMEMBERED = 4
 # A batch is this share of the points seen so far, so the number of fits grows as their logarithm.
@@ -32,6 +33,10 @@ _RETUNING = 1.4
 _FRONT_SIZE = 300
 # The weight of the latest batch in the running error.
 _RECENCY = 0.5
+# A result within this share of the box from a proposal is its result: people round settings.
+_ROUNDING = 0.02
+# A point more widths than this outside the box says nothing about it.
+_FARTHEST = 10.0
 
 
 @dataclass
@@ -40,10 +45,11 @@ class SurrogateState:
 
     X: Array  # (N, n_var) the remembered points, oldest first
     values: Array  # (N, n_rows) their F, G and H
-    pending_X: Array  # (K, n_var) the last batch proposed
-    pending_F: Array  # (K, n_obj) its predicted objectives
+    pending_X: Array  # (K, n_var) the proposals whose results have not come
     extent: Array  # (n_obj,) of the front, at the last proposal
-    model: Model | None = None
+    ranked_X: Array = field(default_factory=lambda: np.empty((0, 1)))  # not yet handed out
+    model: ProblemModel | None = None
+    batch_size: int = 1  # of the last ranked batch
     n_seen: int = 0  # distinct points observed
     n_seen_at_fit: int = 0
     n_seen_at_tuning: int = 0
@@ -53,28 +59,34 @@ class SurrogateState:
 
 
 class Surrogate:
-    """A model of the evaluated points, and the choice of the next ones."""
+    """A model of the evaluated points, and the choice of the next ones.
 
-    def __init__(self, settings: Settings, state: SurrogateState | None = None) -> None:
+    `kinds` holds each variable's `Kind`; without it all are real.
+    """
+
+    def __init__(
+        self, settings: Settings, state: SurrogateState | None = None, kinds: Array | None = None
+    ) -> None:
         n, m = len(settings.lower), settings.n_obj
-        self.settings = settings
-        self.n_free = int((settings.upper > settings.lower).sum())
+        self.settings, self.n_free = settings, settings.n_free
+        self.kinds = np.zeros(n, dtype=np.int8) if kinds is None else kinds
+        options = (settings.upper - settings.lower)[self.kinds == Kind.CHOICE]
+        self.n_columns = self.n_free + int(options.sum())
         self.state = state or SurrogateState(
             X=np.empty((0, n)),
             values=np.empty((0, m + settings.n_ieq + settings.n_eq)),
             pending_X=np.empty((0, n)),
-            pending_F=np.empty((0, m)),
             extent=np.ones(m),
         )
 
     @property
     def available(self) -> bool:
         """Whether the problem is small enough, and some of the allowance of work is left."""
-        return 0 < self.n_free <= MOST_VARIABLES and self.state.work < self._allowance
+        return 0 < self.n_columns <= MOST_COLUMNS and self.state.work < self._allowance
 
     @property
     def _allowance(self) -> float:
-        return _ALLOWANCE * max(self.n_free / 10, 1.0)
+        return _ALLOWANCE * min(max(self.n_columns / 10, 1.0), _MOST_ALLOWANCES)
 
     @property
     def error(self) -> float:
@@ -83,7 +95,7 @@ class Surrogate:
 
     @property
     def _n_fitted(self) -> int:
-        return _FITTED + _FITTED_PER_VARIABLE * self.n_free
+        return min(_FITTED + _FITTED_PER_VARIABLE * self.n_columns, _MOST_FITTED)
 
     def design_size(self, budget: float) -> int:
         """Return how many points of a Latin hypercube to evaluate first."""
@@ -92,21 +104,17 @@ class Surrogate:
 
     def observe(self, X: Array, values: Array) -> None:
         """Take note of evaluated points, and score the predictions that were made for them."""
-        if not len(X):
-            return
-        if self.available:
-            self._remember(X, values)
-        self._score(X, values)
+        finite = np.isfinite(X).all(axis=1)
+        if finite.any() and self.available:
+            self._remember(X[finite], values[finite])
+        self._score(X[finite], values[finite])
 
     def _remember(self, X: Array, values: Array) -> None:
         state, before = self.state, len(self.state.X)
-        finite = np.isfinite(X).all(axis=1)
-        X, values = np.vstack([state.X, X[finite]]), np.vstack([state.values, values[finite]])
-        if len(X) == before:
-            return
-        frame = Frame.around(X, self.settings)
-        U = frame.to_unit(X)
-        rows = memory.distinct(U)
+        X, values = np.vstack([state.X, X]), np.vstack([state.values, values])
+        U = UnitBox.around(X, self.settings, self.kinds).to_unit(X)
+        rows = np.flatnonzero((np.abs(U) <= _FARTHEST).all(axis=1))
+        rows = rows[memory.distinct(U[rows])]
         state.n_seen += int((rows >= before).sum())
         capacity = _REMEMBERED * self._n_fitted
         if len(rows) > 2 * capacity:
@@ -128,21 +136,25 @@ class Surrogate:
         return np.asarray((np.abs(F) < ceilings).all(axis=1))
 
     def _score(self, X: Array, values: Array) -> None:
-        state = self.state
-        if not len(state.pending_X):
+        """Compare the results of proposals with the latest model, which has not seen them."""
+        state, m = self.state, self.settings.n_obj
+        if state.model is None or not len(state.pending_X) or not len(X):
             return
-        same = cdist(state.pending_X, X, "chebyshev") == 0
-        met = same.any(axis=1)
-        if not met.any():
+        U = state.model.frame.to_unit(X)
+        distance = cdist(U, state.model.frame.to_unit(state.pending_X), "chebyshev")
+        own, met = distance.argmin(axis=0), np.arange(len(state.pending_X))
+        met = (distance[own, met] <= _ROUNDING) & (distance[own].argmin(axis=1) == met)
+        state.pending_X, own = state.pending_X[~met], own[met]
+        own = own[self._measured(values[own, :m])]
+        if not len(own):
             return
-        F = values[same.argmax(axis=1)[met], : self.settings.n_obj]
-        measured = self._measured(F)
-        errors = (np.abs(F[measured] - state.pending_F[met][measured]) / state.extent).max(axis=1)
-        if len(errors):
-            latest = min(float(np.median(errors)), 1.0)
-            earlier = state.error if np.isfinite(state.error) else latest
-            state.error = latest**_RECENCY * max(earlier, np.finfo(float).eps) ** (1 - _RECENCY)
-        state.pending_X, state.pending_F = state.pending_X[~met], state.pending_F[~met]
+        predicted = np.column_stack([row.values(U[own]) for row in state.model.rows[:m]])
+        errors = (np.abs(values[own, :m] - predicted) / state.extent).max(axis=1)
+        latest = float(np.clip(np.median(errors), np.finfo(float).eps, 1.0))
+        # Results that come one by one weigh as much together as a batch of them does.
+        weight = 1 - (1 - _RECENCY) ** min(met.sum() / state.batch_size, 1.0)
+        earlier = state.error if 0 < state.error < np.inf else latest
+        state.error = float(latest**weight * earlier ** (1 - weight))
 
     def propose(
         self,
@@ -152,33 +164,49 @@ class Surrogate:
         budget: float,
         rng: np.random.Generator,
         least: int = 1,
+        pending: Array | None = None,
     ) -> Array:
         """Return a batch of new points in the box, or none.
 
-        The front is the feasible non-dominated set so far, and `budget` the evaluations left.
-        The batch has at most `most` points, and at least `least` if so many can be found.
+        The front is the feasible non-dominated set so far, `budget` the evaluations left, and
+        `pending` the points that are being evaluated. The batch has at most `most` points, and at
+        least `least` if so many can be found. One fit serves several small batches.
         """
         state = self.state
         if not self.available or min(most, budget) < 1 or not len(state.X):
             return state.X[:0]
-        count, before = int(min(max(self._batch_size(budget), least), most, budget)), state.work
+        pending = state.X[:0] if pending is None else pending
+        size = int(min(max(self._batch_size(budget), least), budget))
+        ranked, count = state.ranked_X, min(size, most)
+        if len(ranked):
+            ranked = ranked[cdist(ranked, np.vstack([state.X, pending])).min(axis=1) > 0]
+        if len(ranked) < count or state.n_seen - state.n_seen_at_fit > size + len(pending):
+            ranked, state.batch_size = self._rank(front_X, front_F, pending, size, rng), size
+        batch, state.ranked_X = ranked[:count], ranked[count:]
+        state.pending_X = np.vstack([state.pending_X[-self._n_fitted :], batch])
+        return batch.copy()
+
+    def _rank(
+        self, front_X: Array, front_F: Array, pending: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Fit a model, and return up to `count` new points, the best first."""
+        state, before = self.state, self.state.work
         kept = np.flatnonzero(self._measured(front_F))
         kept = kept[thin(front_F[kept], _FRONT_SIZE)]
         front_X, front_F = front_X[kept], front_F[kept]
-        frame = Frame.around(np.vstack([state.X, front_X]), self.settings)
-        U, front_U = frame.to_unit(state.X), frame.to_unit(front_X)
+        frame = UnitBox.around(np.vstack([state.X, front_X]), self.settings, self.kinds)
+        U, front_U, pending_U = map(frame.to_unit, (state.X, front_X, pending))
         anchors = self._anchors(U, front_U)
         fitted = self._fit(frame, U, anchors)
         if fitted is None:
-            cloud = rng.random((20 * count, self.n_free))
-            return frame.from_unit(cloud[farthest(cloud, count, U)])
-        proposal = Proposal(fitted, U, rng)
-        batch, state.pending_F, scale = proposal.find(front_U, front_F, anchors, count)
-        state.pending_X, state.extent = frame.from_unit(batch), scale.extent
-        state.model = fitted.without_doubt()
+            X = frame.sample(20 * count, rng)
+            return X[farthest(frame.to_unit(X), count, np.vstack([U, pending_U]))]
+        proposal = Proposal(fitted, np.vstack([U, front_U]), pending_U, rng)
+        batch, scale = proposal.find(front_U, front_F, anchors, count)
+        state.model, state.extent = fitted.mean_only(), scale.extent
         state.work += proposal.spent
         state.work_per_batch += _RECENCY * (state.work - before - state.work_per_batch)
-        return state.pending_X.copy()
+        return frame.from_unit(batch)
 
     def _batch_size(self, budget: float) -> int:
         """Return a share of the points seen, or more if the allowance would not last otherwise."""
@@ -198,12 +226,12 @@ class Surrogate:
         ranks = values[:, : self.settings.n_obj].argsort(axis=0).argsort(axis=0).sum(axis=1)
         return np.vstack([front_U, U[np.lexsort([ranks, violation])[:missing]]])
 
-    def _fit(self, frame: Frame, U: Array, anchors: Array) -> Model | None:
+    def _fit(self, frame: UnitBox, U: Array, anchors: Array) -> ProblemModel | None:
         """Return a model of the points that matter most, or None if too few of them have values."""
         state = self.state
         rows = memory.graded(U, anchors, self._n_fitted, state.n_seen - state.n_seen_at_fit)
         state.n_seen_at_fit = state.n_seen
-        state.work += work.bookkeeping(len(U), len(rows), self.n_free)
+        state.work += work.bookkeeping(len(U), len(rows), U.shape[1])
         groups = responses.read(state.values[rows], self.settings)
         if min(np.isfinite(each.y).sum() for group in groups for each in group) < 3:
             return None

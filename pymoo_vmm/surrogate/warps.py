@@ -18,14 +18,19 @@ _LARGEST_LEVEL = 40.0
 
 
 def box_cox(U: Array, offset: Array, power: Array) -> tuple[Array, Array]:
-    """Map the unit box onto itself like (U + offset) ** power; return the image and its slope."""
-    log, top = np.log1p(U / offset), np.log1p(1 / offset)
+    """Map the unit box onto itself like (U + offset) ** power; return the image and its slope.
+
+    Outside the box the map goes on along its tangent.
+    """
+    inside = U.clip(0.0, 1.0)
+    log, top = np.log1p(inside / offset), np.log1p(1 / offset)
     whole = top * exprel(power * top)
-    return log * exprel(power * log) / whole, np.exp(power * log) / ((U + offset) * whole)
+    slope = np.exp(power * log) / ((inside + offset) * whole)
+    return log * exprel(power * log) / whole + slope * (U - inside), slope
 
 
 @dataclass(frozen=True)
-class Squash:
+class OutputWarp:
     """The map from values y to levels (arcsinh((y − centre) / zone) − mean) / deviation."""
 
     centre: float
@@ -41,7 +46,7 @@ class Squash:
         """Return the values at some levels."""
         return self.centre + self.zone * np.sinh(self._argument(levels))
 
-    def slopes(self, levels: Array) -> Array:
+    def derivatives(self, levels: Array) -> Array:
         """Return the derivative of `values`."""
         return self.zone * self.deviation * np.cosh(self._argument(levels))
 
@@ -49,11 +54,11 @@ class Squash:
         return (self.mean + self.deviation * levels).clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
 
 
-IDENTITY = Squash(0.0, _LINEAR, 0.0, 1 / _LINEAR)
+IDENTITY = OutputWarp(0.0, _LINEAR, 0.0, 1 / _LINEAR)
 
 
-class Squashes:
-    """The squashes that are tried on values y.
+class WarpFamily:
+    """The warps that are tried on values y.
 
     They are the identity, logarithms with a pole on either side, and two-sided logarithms.
     No pole lies between `lowest` and the values.
@@ -76,8 +81,8 @@ class Squashes:
         self._levels = (raw - mean) / deviation
         self._log_jacobian = np.log(np.hypot(shifted, zone) * deviation).sum(axis=0)
 
-    def likeliest(self, whiten: Array) -> tuple[Squash, Array, float]:
-        """Return the best squash under the inverse Cholesky factor of a correlation matrix.
+    def likeliest(self, whiten: Array) -> tuple[OutputWarp, Array, float]:
+        """Return the best warp under the inverse Cholesky factor of a correlation matrix.
 
         Its whitened levels and the negative log likelihood of y, up to a constant, come with it.
         """
@@ -86,4 +91,4 @@ class Squashes:
         misfit = 0.5 * len(white) * np.log(variance) + self._log_jacobian
         best = misfit.argmin()
         value = float(misfit[best] - np.log(whiten.diagonal()).sum())
-        return Squash(*self._parameters[best].tolist()), white[:, best], value
+        return OutputWarp(*self._parameters[best].tolist()), white[:, best], value

@@ -190,7 +190,7 @@ def test_a_model_that_predicts_nothing_gives_way():
 
 
 def test_too_many_variables_get_no_model():
-    assert "model" not in solve(Box(n_var=60), 300).message
+    assert "model" not in solve(Box(n_var=600), 300).message
 
 
 def test_ask_and_tell_without_slopes_is_as_efficient():

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 
 from pymoo_vmm.surrogate import kriging
 from pymoo_vmm.surrogate.kriging import Kernel
-from pymoo_vmm.surrogate.warps import Squashes, box_cox
+from pymoo_vmm.surrogate.warps import WarpFamily, box_cox
 
 OFFSET = np.full(3, 0.2)
 
@@ -40,7 +40,7 @@ def test_the_warp_is_a_power_that_keeps_the_box(power, offset):
 def test_the_gradient_of_the_likelihood():
     U = points(30)
     theta = np.array([0.3, -0.2, 0.5, 0.7, 1.4, 0.2, 0.1, -2.0])
-    arguments = U, OFFSET, Squashes(wave(U))
+    arguments = U, OFFSET, WarpFamily(wave(U))
     expected = approx_fprime(theta, lambda at: kriging.misfit(at, *arguments)[0], 1e-6)
     np.testing.assert_allclose(kriging.misfit(theta, *arguments)[1], expected, rtol=2e-3, atol=2e-3)
 
