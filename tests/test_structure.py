@@ -10,8 +10,8 @@ from pymoo_vmm import baselines, plot, problems
 
 PACKAGE = Path(pymoo_vmm.__file__).parent
 # A part may import those before it.
-ORDER = """arrays batch plain outputs problems trials descent front autodiff evaluation derivatives
-surrogate search checkpoint adapter algorithm baselines hybrid decision plot comparison
+ORDER = """arrays batch plain outputs problems trials journal descent front autodiff evaluation
+derivatives surrogate search checkpoint adapter algorithm baselines hybrid decision plot comparison
 __init__""".split()  # noqa: SIM905
 
 
