@@ -18,7 +18,7 @@ from pymoo_vmm.front.normalisation import (
     properly_efficient,
     rounding,
 )
-from pymoo_vmm.front.selection import non_dominated, thin
+from pymoo_vmm.front.selection import MOST_SORTED, non_dominated, thin
 
 # A converged point is exact to about this share of the ranges: steps aim 1e-8 inside constraints.
 # So a point that beats it by less is the same point.
@@ -107,16 +107,25 @@ class Archive:
         # Of points that coincide, one that a descent has judged comes first and stays.
         rows = np.argsort(known.status, kind="stable")
         F, converged = known.values[rows, : settings.n_obj], known.status[rows] == CONVERGED
-        kept = self._survivors(F, converged, settings)
-        return replace(self, points=known.take(rows[kept]), feasible=True).reframed(settings)
+        new = rows >= len(known) - len(found)
+        kept, thinned = self._survivors(F, converged, new, settings)
+        archive = replace(self, points=known.take(rows[kept]), thinned=thinned, feasible=True)
+        if not self.feasible or min(len(self.points), kept.sum()) <= MOST_SORTED:
+            return archive.reframed(settings)
+        # A large front hardly changes its scale, so its points keep their verdicts on each other.
+        eligible = np.append(self.proper, np.ones(len(found), dtype=bool))[rows[kept]]
+        return archive._framed(archive._proper(eligible, new[kept]), settings)
 
     def reframed(self, settings: Settings) -> Self:
         """Return the archive with its frame worked out anew."""
         if not self.feasible:
             return replace(self, frame=Frame(self.frame.ideal, self.typical))
-        F = self.points.values[:, : settings.n_obj]
-        proper = self._proper(F, self.points.status == CONVERGED)
-        frame = Frame.of(F[proper], self.typical, settings.precision, CANCELLATION * self.typical)
+        every = np.ones(len(self.points), dtype=bool)
+        return self._framed(self._proper(every, every), settings)
+
+    def _framed(self, proper: Array, settings: Settings) -> Self:
+        F = self.points.values[proper, : settings.n_obj]
+        frame = Frame.of(F, self.typical, settings.precision, CANCELLATION * self.typical)
         return replace(self, proper=proper, frame=frame)
 
     def gain(self, earlier: "Archive", settings: Settings) -> float:
@@ -141,7 +150,6 @@ class Archive:
         kept = np.isin(F.sum(axis=1), spared.sum(axis=1))
         kept[rows[thin(F[rows], most)]] = True
         thinned = np.vstack([self.thinned, F[~kept]])
-        thinned = thinned[non_dominated(np.vstack([F[kept], thinned]))[kept.sum() :]]
         return replace(
             self, points=self.points.take(kept), proper=self.proper[kept], thinned=thinned
         )
@@ -158,12 +166,19 @@ class Archive:
         frame = Frame(best.values[0, : settings.n_obj], self.typical)
         return replace(self, points=best, proper=np.ones(1, dtype=bool), frame=frame)
 
-    def _survivors(self, F: Array, converged: Array, settings: Settings) -> Array:
-        """Return the non-dominated rows. A converged one outlives those that are the same point."""
-        kept = non_dominated(np.vstack([F, self.thinned]))[: len(F)]
+    def _survivors(
+        self, F: Array, converged: Array, new: Array, settings: Settings
+    ) -> tuple[Array, Array]:
+        """Return a mask of the non-dominated rows, and what is left of `thinned`.
+
+        A converged row outlives those that are the same point.
+        """
+        new = np.append(new, np.zeros(len(self.thinned), dtype=bool))
+        survives = non_dominated(np.vstack([F, self.thinned]), new)
+        kept, thinned = survives[: len(F)], self.thinned[survives[len(F) :]]
         beaten = np.flatnonzero(converged & ~kept)
         if not len(beaten):
-            return kept
+            return kept, thinned
         rivals = np.flatnonzero(kept)
         own = Frame.of(F[rivals], self.typical, settings.precision).extent
         tolerance = CONVERGED_TOLERANCE * (
@@ -179,20 +194,28 @@ class Archive:
         stays[stays] = non_dominated(P[stays])
         kept[rivals[dominates[:, stays].any(axis=1)]] = False
         kept[beaten[stays]] = True
-        return kept
+        return kept, thinned
 
-    def _proper(self, F: Array, converged: Array) -> Array:
+    def _proper(self, eligible: Array, new: Array) -> Array:
+        """Return the `eligible` points that are properly efficient on any of a few scales."""
+        F, converged = self.points.values[:, : len(self.typical)], self.points.status == CONVERGED
         P = bulk_normalised(F, self.typical)
-        proper = properly_efficient(P, _TRADE_OFF)
-        if not proper.all():
+        proper = eligible & properly_efficient(P, _TRADE_OFF, new)
+
+        def reprieve(doubtful: Array, P: Array, trade_off: float) -> None:
+            if doubtful.any():
+                proper[doubtful] = properly_efficient(P, trade_off, doubtful)[doubtful]
+
+        if (eligible & ~proper).any():
             # One scale alone can mislead: a front that has shrunk to a point must be able to grow.
-            proper |= properly_efficient((F - F.min(axis=0)) / self.typical, _TRADE_OFF)
-        if not proper.all():
+            reprieve(eligible & ~proper, (F - F.min(axis=0)) / self.typical, _TRADE_OFF)
+        if (eligible & ~proper).any():
             # A dense piece must not make outliers of the rest.
             whole = Frame.of(F, self.typical, 0.0).normalised(F)
-            proper |= properly_efficient(whole, _CLEAR_TRADE_OFF) & (converged | (F.shape[1] == 2))
-            proper |= properly_efficient(whole, _CLEAR_ON_SURFACE)
-        if (converged & ~proper).any():
+            reprieve(eligible & ~proper & (converged | (F.shape[1] == 2)), whole, _CLEAR_TRADE_OFF)
+            reprieve(eligible & ~proper, whole, _CLEAR_ON_SURFACE)
+        if (doubtful := eligible & ~proper & converged).any():
             rivals = proper | converged
-            proper[rivals] |= properly_efficient(P[rivals], _TRADE_OFF_IF_CONVERGED)
+            passed = properly_efficient(P[rivals], _TRADE_OFF_IF_CONVERGED, doubtful[rivals])
+            proper[doubtful] = passed[doubtful[rivals]]
         return proper

@@ -1,11 +1,9 @@
 """Evenly spaced centres for a cloud of points whose density is uneven."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from pymoo_vmm.arrays import Array, dot
-from pymoo_vmm.front.selection import extremes, farthest, fill, gaps
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.front.selection import extremes, farthest, fill, gaps, nearest, squared_distances
 
 # Small populations still need this many points to see a surface.
 FEWEST = 60
@@ -22,8 +20,6 @@ _LLOYD_STEPS = 8
 FINE = 3
 # Lloyd's steps are short, and it pays to overshoot them.
 _OVERSHOOT = 1.8
-# Distances are computed this many at a time, which stay in the cache.
-_CHUNK = 60_000
 
 
 def cover(P: Array, count: int) -> Array:
@@ -73,11 +69,11 @@ def even_centres(
 
     The points come in random order. Those in a crowd weigh less, so only the cloud's shape counts.
     """
-    weights = 1 / _crowd(points, points[: 6 * count + 200], _CROWD * spacing)
+    weights = 1 / _density(points, points[: 6 * count + 200], _CROWD * spacing)
     some = points[: 10 * count + 200]
     centres = np.vstack([pinned, some[farthest(some, count - len(pinned), pinned)]])
     for step in range(_LLOYD_STEPS * (FINE if count < FEWEST else effort), 0, -1):
-        cell = np.concatenate([part.argmin(axis=1) for part in _squares(points, centres)])
+        cell = nearest(points, centres)
         mass = np.bincount(cell, weights, len(centres))
         sums = np.stack([np.bincount(cell, weights * x, len(centres)) for x in points.T], axis=1)
         moving = (mass > 0) & (np.arange(len(centres)) >= len(pinned))
@@ -86,16 +82,14 @@ def even_centres(
     return centres
 
 
-def _crowd(points: Array, sample: Array, radius: float) -> Array:
+def _density(points: Array, sample: Array, radius: float) -> Array:
     """Return a smoothed count of the sample's points within `radius` of each point."""
-    counts = [np.maximum(1 - part / radius**2, 0).sum(axis=1) for part in _squares(points, sample)]
-    return np.concatenate(counts) + 0.3
-
-
-def _squares(points: Array, others: Array) -> Iterator[Array]:
-    """Yield the rows of the matrix of squared distances, a few at a time."""
-    left = np.column_stack([points, dot(points, points), np.ones(len(points))])
-    right = np.vstack([-2 * others.T, np.ones(len(others)), dot(others, others)])
-    size = max(_CHUNK // len(others), 8)
-    for first in range(0, len(points), size):
-        yield left[first : first + size] @ right
+    # In order of one coordinate, a block of points meets only a slab of the sample.
+    order, sample = points[:, 0].argsort(), sample[sample[:, 0].argsort()]
+    counts = np.empty(len(points))
+    for rows in np.array_split(order, 1 + len(sample) // 200):
+        first, last = np.searchsorted(sample[:, 0], points[rows[[0, -1]], 0] + [-radius, radius])
+        tables = squared_distances(points[rows] / radius, sample[first:last] / radius)
+        sums = [np.minimum(table, 1.0, out=table).sum(axis=1) for table in tables]
+        counts[rows] = last - first - np.concatenate(sums)
+    return counts + 0.3

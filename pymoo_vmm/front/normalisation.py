@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.front.selection import non_dominated
+from pymoo_vmm.front.selection import blocks, non_dominated
 
 # Sums of many terms round by some multiple of their last digit.
 _LAST_DIGITS = 64
@@ -73,12 +73,12 @@ def augmented(P: Array, share: float) -> Array:
     return P + share * P.sum(axis=1, keepdims=True)
 
 
-def properly_efficient(P: Array, trade_off: float) -> Array:
+def properly_efficient(P: Array, trade_off: float, new: Array | None = None) -> Array:
     """Return the rows that gain at least `trade_off` for each unit that they lose to another.
 
     The others are weakly optimal at best, and would stretch the ranges (Geoffrion, 1968).
     """
-    return non_dominated(augmented(P, trade_off))
+    return non_dominated(augmented(P, trade_off), new)
 
 
 def variation_of_sample(F: Array) -> Array:
@@ -106,7 +106,9 @@ def epsilon_ahead(P: Array, front: Array) -> Array:
     """Return how far each row of P is ahead of a front; behind it, the number is negative."""
     on_curve = P.shape[1] == 2 and len(P) * len(front) > _FEW_PAIRS
     if not (on_curve and np.isfinite(front).all()):
-        return additive_epsilon(front, P).min(axis=0, initial=np.inf)
+        negated = np.asfortranarray(-front)
+        tables = (additive_epsilon(part, negated) for part in blocks(-P, len(front)))
+        return np.concatenate([table.min(axis=1, initial=np.inf) for table in tables])
     # Along a sorted curve one shortfall rises and the other falls, so the least is where they meet.
     first, second = front[front[:, 0].argsort()].T
     second = np.minimum.accumulate(second)

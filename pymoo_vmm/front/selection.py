@@ -1,12 +1,25 @@
 """Dominance, and well-spread subsets of points. No other module calls moocore."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import moocore
 import numpy as np
 from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array, dot
+
+# Up to so many rows, a sort takes no longer than comparing a batch of new rows with the rest.
+MOST_SORTED = 1_000
+# With up to three objectives it takes N log N, which is worth so many passes over the rows.
+_PASSES_PER_SORT = 128
+# Tables of pairs are computed in blocks of so many entries, which stay in the cache.
+_BLOCK = 60_000
+
+
+def blocks(P: Array, width: int) -> Iterator[Array]:
+    """Yield the rows of P, a few at a time, for a table of pairs that has `width` columns."""
+    size = max(_BLOCK // max(width, 1), 8)
+    return (P[first : first + size] for first in range(0, max(len(P), 1), size))
 
 
 def _finite(F: Array) -> Array:
@@ -26,11 +39,25 @@ def pareto_ranks(F: Array) -> Array:
     return np.asarray(moocore.pareto_rank(_finite(F)))
 
 
-def non_dominated(F: Array) -> Array:
-    """Return a mask of the rows that no other dominates. Of equal rows the first is kept."""
+def non_dominated(F: Array, new: Array | None = None) -> Array:
+    """Return a mask of the rows that no other dominates. Of equal rows the first is kept.
+
+    With a mask of `new` rows, dominance among the others may be overlooked, which saves a sort.
+    """
     if len(F) < 2 or F.shape[1] == 1:
         return np.arange(len(F)) == (_finite(F)[:, 0].argmin() if len(F) else 0)
-    return np.asarray(moocore.is_nondominated(_finite(F)), dtype=bool)
+    F, most = _finite(F), _PASSES_PER_SORT if F.shape[1] <= 3 else len(F) // 4
+    if new is None or len(F) <= MOST_SORTED or new.sum() > most:
+        return np.asarray(moocore.is_nondominated(F), dtype=bool)
+    columns, beaten = F.T.copy(), np.zeros(len(F), dtype=bool)
+    for i in np.flatnonzero(new):
+        better = (columns <= F[i, :, None]).all(axis=0)
+        if better.argmax() < i or (F[better] != F[i]).any():
+            beaten[i] = True
+        else:
+            beaten |= (columns >= F[i, :, None]).all(axis=0)
+            beaten[i] = False
+    return ~beaten
 
 
 def farthest_first(
@@ -64,6 +91,18 @@ def farthest(points: Array, count: int, taken: Array, radius: float = 0.0) -> Ar
         return np.multiply(offset, offset, out=offset).sum(axis=0)
 
     return rows[farthest_first(gap[rows], squares, count, radius**2)]
+
+
+def squared_distances(points: Array, others: Array) -> Iterator[Array]:
+    """Yield the table of squared distances in `blocks`. They err by round-off in the norms."""
+    left = np.column_stack([points, dot(points, points), np.ones(len(points))])
+    right = np.vstack([-2 * others.T, np.ones(len(others)), dot(others, others)])
+    return (part @ right for part in blocks(left, len(others)))
+
+
+def nearest(points: Array, others: Array) -> Array:
+    """Return the row of `others` that is nearest to each point, in any number of dimensions."""
+    return np.concatenate([table.argmin(axis=1) for table in squared_distances(points, others)])
 
 
 def gaps(P: Array) -> Array:

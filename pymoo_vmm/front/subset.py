@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, norm
 from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.front import clusters
 from pymoo_vmm.front.archive import CONVERGED_TOLERANCE, Archive
 from pymoo_vmm.front.chain import Chain
 from pymoo_vmm.front.normalisation import across, epsilon_ahead
-from pymoo_vmm.front.selection import distances_to_rays, fill, gaps
+from pymoo_vmm.front.selection import distances_to_rays, fill, gaps, nearest, non_dominated
 
 # From normalised points to the score of each (columns) for each direction. Lower is better.
 Scores = Callable[[Array], Array]
@@ -28,8 +28,9 @@ _ADVANCE = 5e-4
 # the power −1 / (m − 1). A new point that leads by more opens new ground, as does any above the
 # second number beside a front of a single point.
 _SPACING, _FINEST = 1.4, 2e-3
-# A point so many spacings away opens new ground if it leads by the second number.
-_REMOTE, _REMOTE_LEAD = 2.0, 5e-3
+# So does a point that is so many spacings away, if its ε-indicator is the second number. These are
+# the spacings of a front of at most the third number of points.
+_REMOTE, _REMOTE_EPSILON, _USUAL_COUNT = 2.0, 5e-3, 100
 # The centres on a surface are found from at most so many points for each.
 _CLOUD = 20
 
@@ -61,12 +62,20 @@ def change_since(
     m = old.shape[1]
     even = _SPACING * count ** (-1 / max(m - 1, 1))
     resolution = max(min(float(np.quantile(gaps(old), 0.9)), even), _FINEST)
-    lag = np.maximum(-epsilon_ahead(old, new), 0.0)
+    both = np.vstack([old, new])
+    beaten = ~non_dominated(both, np.arange(len(both)) < len(old))[: len(old)]
+    advance = np.maximum(-epsilon_ahead(old[beaten], new), 0.0).sum() / len(old)
     if scores is not None:
         new = new[scores(archive.frame.normalised(archive.F)).argmin(axis=1)]
-    ahead = epsilon_ahead(new, old)
-    remote = KDTree(old).query(new[ahead > _REMOTE_LEAD])[0] > _REMOTE * resolution
-    return Change(bool(lag.mean() > _ADVANCE), bool(ahead.max() > resolution or remote.any()))
+    offset = old[nearest(new, old)] - new
+    # Stray points beside a front get no nearer to it when more points are wanted.
+    coarser = max(count / _USUAL_COUNT, 1.0) ** (1 / max(m - 1, 1))
+    remote = norm(offset) > _REMOTE * resolution * coarser
+    needed = np.where(remote, min(_REMOTE_EPSILON, resolution), resolution)
+    # A point is no farther ahead of the front than of its nearest point.
+    rows = offset.max(axis=1) > needed
+    extended = (epsilon_ahead(new[rows], old) > needed[rows]).any()
+    return Change(bool(advance > _ADVANCE), bool(extended))
 
 
 def by_rays(directions: Array) -> Scores:

@@ -38,3 +38,14 @@ def test_infinite_and_missing_values_rank_by_their_order(seed, count, n_obj):
 
 def test_a_missing_value_is_not_the_least_of_one_objective():
     assert non_dominated(np.array([[np.nan], [2.0], [1.0]])).tolist() == [False, False, True]
+
+
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 10**6), n_obj=st.integers(2, 6))
+def test_new_rows_among_many_are_judged_exactly(seed, n_obj):
+    rng = np.random.default_rng(seed)
+    F = rng.multinomial(12, np.full(n_obj, 1 / n_obj), 1200) + (rng.random((1200, n_obj)) < 0.2)
+    F, new = F.astype(float), rng.random(1200) < 0.05
+    found, exact = non_dominated(F, new), non_dominated(F)
+    assert (found[new] == exact[new]).all() and found[exact].all()
+    assert not found[(F[found & new, None] < F).all(axis=2).any(axis=0)].any()
