@@ -11,7 +11,7 @@ import sys
 # Must be set before NumPy loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import elementwise, quality, rough, scale, speed
+from benchmarks import elementwise, growth, quality, rough, scale, speed
 from benchmarks.tables import chosen_tables
 
 
@@ -45,6 +45,8 @@ TABLES = {
     "metrics": speed.metrics,
     "paper": script("benchmarks.paper_speed"),
     "scale": scale.sizes,
+    "growth": growth.evaluations,
+    "points": growth.points,
     "parallel": script("benchmarks.parallel"),
 }
 
