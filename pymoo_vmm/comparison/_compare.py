@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from itertools import product
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +23,7 @@ from pymoo_vmm.comparison._runs import Run, run_once
 def compare(
     problem: Problem,
     algorithms: Mapping[str, Algorithm],
-    termination: Termination | tuple[Any, ...] | str | None = None,
+    termination: Termination | tuple[object, ...] | str | None = None,
     seeds: int | Iterable[int] = 5,
     *,
     front: ArrayLike | None = None,
@@ -35,7 +34,7 @@ def compare(
     A run that raises is reported in its algorithm's row, and the others go on.
 
     Args:
-        problem: Any pymoo problem.
+        problem: object pymoo problem.
         algorithms: Names and pymoo algorithms. Each run uses a copy.
         termination: What `minimize` takes, such as `("n_eval", 5000)`. Without it, each algorithm
             stops by its own rule. That budget counts no Jacobians; the cost column does.
@@ -78,7 +77,7 @@ def _progress_bar() -> ProgressBar:
     )
 
 
-def _check_algorithms(algorithms: Any) -> None:
+def _check_algorithms(algorithms: object) -> None:
     example = 'such as {"VMM": VMM(), "NSGA-II": NSGA2()}'
     if not isinstance(algorithms, Mapping) or not all(isinstance(key, str) for key in algorithms):
         raise TypeError(f"algorithms must map names to algorithms, {example}.")
@@ -94,7 +93,7 @@ def _check_algorithms(algorithms: Any) -> None:
             )
 
 
-def _checked_termination(termination: Any) -> Termination | None:
+def _checked_termination(termination: object) -> Termination | None:
     try:
         return termination_from_tuple(termination)
     except Exception as error:  # pymoo raises plain exceptions
@@ -104,7 +103,7 @@ def _checked_termination(termination: Any) -> Termination | None:
         ) from error
 
 
-def _checked_seeds(seeds: Any) -> list[int]:
+def _checked_seeds(seeds: object) -> list[int]:
     if isinstance(seeds, Integral):
         values = list(range(1, int(seeds) + 1))
     else:

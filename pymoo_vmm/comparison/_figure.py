@@ -2,7 +2,7 @@
 
 from itertools import cycle
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymoo_vmm.plot._drawing import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -70,7 +71,7 @@ def _median_run(runs: list[Run], score: Scorer, indicator: str) -> Run:
 
 
 def _draw_curve(
-    ax: Any, runs: list[Run], score: Scorer, indicator: str, colour: str, marker: str
+    ax: "Axes", runs: list[Run], score: Scorer, indicator: str, colour: str, marker: str
 ) -> None:
     """At each cost a run counts with its latest record, so never with points from its future."""
     costs = np.unique([cost for run in runs for cost, _ in run.trace])
@@ -82,5 +83,5 @@ def _draw_curve(
     levels = quartiles(values)
     low, median, high = np.where(np.isfinite(levels), levels, np.nan)
     ax.fill_between(costs, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
-    style = {"color": colour, "marker": marker, "markevery": [len(costs) - 1], "markersize": 8}
-    ax.plot(costs, median, drawstyle="steps-post", label=runs[0].name, **style)
+    (line,) = ax.step(costs, median, where="post", color=colour, label=runs[0].name)
+    line.set(marker=marker, markevery=[len(costs) - 1], markersize=8)

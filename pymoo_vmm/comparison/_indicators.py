@@ -1,6 +1,6 @@
 """IGD, IGD+ and hypervolume, on objectives scaled by the reference front."""
 
-from math import gamma, pi
+from functools import partial
 
 import numpy as np
 from pymoo.indicators.hv import HV
@@ -8,11 +8,11 @@ from pymoo.indicators.igd import IGD
 from pymoo.indicators.igd_plus import IGDPlus
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.front.selection import estimated_hypervolume
 
 INDICATORS = {"igd": "IGD", "igd_plus": "IGD+", "hv": "hypervolume"}
 CORNER = 1.1
 _MOST_EXACT = 5  # objectives; the time for an exact hypervolume grows exponentially
-_N_RAYS = 2**14
 
 
 class Scorer:
@@ -28,26 +28,12 @@ class Scorer:
         wider = np.ptp(np.vstack([front, found]), axis=0)
         self._span = np.select([span > noise, wider > noise], [span, wider], 1.0)
         unit = (front - self._ideal) / self._span
-        self._indicators = {
-            "igd": IGD(unit),
-            "igd_plus": IGDPlus(unit),
-            "hv": HV(ref_point=np.full(len(span), CORNER)) if self.exact else _estimate_volume,
-        }
+        corner = np.full(len(span), CORNER)
+        hv = HV(ref_point=corner) if self.exact else partial(estimated_hypervolume, corner=corner)
+        self._indicators = {"igd": IGD(unit), "igd_plus": IGDPlus(unit), "hv": hv}
 
     def __call__(self, indicator: str, F: Array) -> float:
         """Return an indicator's value. An empty set has the worst there is."""
         if not len(F):
             return 0.0 if indicator == "hv" else np.inf
         return float(self._indicators[indicator]((F - self._ideal) / self._span))
-
-
-def _estimate_volume(F: Array) -> float:
-    """Integrate in polar coordinates about the corner, along the same rays for every set."""
-    m = F.shape[1]
-    rays = np.abs(np.random.default_rng(0).standard_normal((m, _N_RAYS)))
-    inverse = np.linalg.norm(rays, axis=0) / rays
-    reach = np.zeros(_N_RAYS)
-    for box in CORNER - F:
-        reach = np.maximum(reach, (box[:, None] * inverse).min(axis=0))
-    orthant_of_ball = pi ** (m / 2) / gamma(m / 2 + 1) / 2**m
-    return orthant_of_ball * float(np.mean(reach**m))

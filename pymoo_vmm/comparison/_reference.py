@@ -4,14 +4,13 @@ import inspect
 from itertools import count
 from math import comb
 from types import CodeType
-from typing import Any
 
 import numpy as np
 from pymoo.core.problem import Problem
-from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from pymoo.util.ref_dirs import get_reference_directions
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, finite_rows
+from pymoo_vmm.front.selection import non_dominated
 
 _N_POINTS = 1000
 # pymoo's own downloader, and the usual ones.
@@ -30,9 +29,7 @@ def choose_reference(problem: Problem, given: Array | None, sets: list[Array]) -
 
 def _non_dominated(F: Array) -> Array:
     F = np.unique(F, axis=0)
-    if len(F) < 2 or F.shape[1] == 1:
-        return F[:1]
-    return F[NonDominatedSorting().do(F, only_non_dominated_front=True)]
+    return F[non_dominated(F)] if len(F) else F
 
 
 def _known_front(problem: Problem) -> Array | None:
@@ -41,7 +38,7 @@ def _known_front(problem: Problem) -> Array | None:
     for options in [dense, {}] if dense else [{}]:
         front = _offline_front(_twin(problem, forget=bool(options), made={}), options)
         if front is not None and front.shape[1:] == (problem.n_obj,):
-            front = front[np.isfinite(front).all(axis=1)]
+            front = front[finite_rows(front)]
             if len(front):
                 return _non_dominated(front)
     return None
@@ -62,7 +59,7 @@ def _twin(problem: Problem, forget: bool, made: dict[int, Problem]) -> Problem:
     return made[id(problem)]
 
 
-def _dense_options(problem: Problem) -> dict[str, Any]:
+def _dense_options(problem: Problem) -> dict[str, Array | int]:
     """Return arguments that ask for about 1,000 points. Most problems default to 100."""
     accepted = inspect.signature(problem._calc_pareto_front).parameters
     m = problem.n_obj
@@ -73,7 +70,7 @@ def _dense_options(problem: Problem) -> dict[str, Any]:
     return {name: _N_POINTS for name in ("n_pareto_points", "n_points") if name in accepted}
 
 
-def _offline_front(problem: Problem, options: dict[str, Any]) -> Array | None:
+def _offline_front(problem: Problem, options: dict[str, Array | int]) -> Array | None:
     """Return `problem.pareto_front(**options)`, or None if it fails or may turn to the network."""
     if _may_download(problem, set()):
         return None

@@ -1,6 +1,6 @@
 """What `compare` returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pymoo.core.problem import Problem
@@ -69,7 +69,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return _table.as_html(self._title(), self.records, self._notes())
 
-    def _record(self, run: Run) -> dict[str, Any]:
+    def _record(self, run: Run) -> _table.Record:
         figures = dict.fromkeys(_table.COLUMNS, np.nan)
         error = None
         if run.error is None:

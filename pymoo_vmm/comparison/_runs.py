@@ -15,6 +15,7 @@ from pymoo.core.termination import Termination
 from pymoo.optimize import minimize
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.decision._designs import Designs
 
 # Points are kept each time the cost has grown by this factor: even on a log axis, and few.
 _GROWTH = 1.15
@@ -84,7 +85,5 @@ def _counts(algorithm: Algorithm) -> dict[str, float]:
 
 def _usable(optimum: Population | None, n_obj: int) -> Array:
     """Return the distinct objective vectors that are finite and feasible."""
-    if optimum is None or not len(optimum):
-        return np.empty((0, n_obj))
-    F, feasible = optimum.get("F", "feas")
-    return np.unique(F[feasible & np.isfinite(F).all(axis=1)], axis=0)
+    designs = Designs(Population() if optimum is None else optimum)
+    return np.unique(designs.F[designs.usable].reshape(-1, n_obj), axis=0)

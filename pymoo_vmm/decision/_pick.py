@@ -3,21 +3,23 @@
 import copy
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymoo.core.individual import Individual
+from pymoo.core.population import Population
 from pymoo.core.result import Result
-from pymoo.decomposition.asf import ASF
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.decision._front import Front, read_index
-from pymoo_vmm.decision._solving import LimitSolver
+from pymoo_vmm.decision._columns import read_index
+from pymoo_vmm.decision._designs import Designs
+from pymoo_vmm.decision._solving import MinimaxSolver
 
 # A knee lowers the sum of the normalised objectives by at least this much against the front's ends.
 # The scatter of an evolved, straight front is smaller.
 _LEAST_BULGE = 0.02
+# Under noise a limit holds with a one-sided confidence of 95%: by this many standard errors.
+_MARGIN = 1.645
 
 
 def pick(
@@ -25,6 +27,7 @@ def pick(
     *,
     weights: ArrayLike | None = None,
     minimize: int | None = None,
+    near: ArrayLike | None = None,
     at_most: Mapping[int, float] | None = None,
 ) -> Individual:
     """Return one design of the front: by default its knee. `res` is left as it is.
@@ -37,70 +40,77 @@ def pick(
         weights: How much each objective matters. The design has the least maximum of weight times
             scaled objective.
         minimize: The index of the objective to make least. Descents from the nearest points find
-            the design, which is never worse than the front's best within the limits. Only this
-            choice evaluates the problem.
-        at_most: Upper limits by the index of the objective, in the problem's units.
+            the design, which is never worse than the front's best within the limits.
+        near: A wish for each objective, attainable or not. Descents find the design whose largest
+            scaled excess over it, times any `weights`, is least.
+        at_most: Upper limits by the index of the objective. They and `near` are in the units and
+            signs of `res.F`. Under noise they hold with 95% confidence, and no descent is run.
 
     Returns:
-        A new `Individual`. Its `get("n_eval")` and `get("n_jac")` are what the choice cost. After
-        `minimize`, `get("solved")` says whether a descent confirmed that it is a local optimum.
+        A new `Individual`. Its `get("n_eval")` and `get("n_jac")` are what the choice cost: only
+        `minimize` and `near` evaluate the problem. After them, `get("solved")` says whether a
+        descent confirmed a local optimum in the real variables.
 
     Raises:
         ValueError: If there is no feasible point, or the front cannot meet the limits.
     """
-    front = Front.of(res)
+    front = Designs.front(res)
     n_obj = front.F.shape[1]
-    if not front.points.get("feas").all():
+    if not front.usable.all():
         raise ValueError("The run found no feasible point to pick. res.X is the least infeasible.")
-    if weights is not None and minimize is not None:
-        raise ValueError("Give weights or minimize, not both.")
-    limits = _read_limits(at_most, n_obj)
-    for j in np.flatnonzero(limits < front.F.min(axis=0)):
-        raise ValueError(
-            f"The front cannot meet F[{j}] <= {limits[j]:.10g}: on it, F[{j}] runs from "
-            f"{float(front.F[:, j].min())!r} to {front.F[:, j].max():.6g}."
-        )
-    if minimize is not None:
-        design = LimitSolver(res, front, read_index("minimize", minimize, n_obj), limits).solve()
+    if minimize is not None and not (weights is None and near is None):
+        raise ValueError(f"Give {'weights' if near is None else 'near'} or minimize, not both.")
+    limits, assured = _read_limits(at_most, n_obj), front.F + _MARGIN * front.errors("F")
+    assured[np.isnan(assured)] = np.inf
+    shares = np.ones(n_obj) if weights is None else _read_weights(weights, n_obj)
+    if (limits < assured.min(axis=0)).any():
+        raise ValueError(_conflict(front, assured, limits))
+    allowed = front.points[(assured <= limits).all(axis=1)]
+    if minimize is None and near is None:
+        design = _choose(front, allowed, shares, knee=weights is None)
     else:
-        design = _choose(front, None if weights is None else _read_weights(weights, n_obj), limits)
+        if near is None:
+            shares = np.eye(n_obj)[read_index("minimize", minimize, n_obj)]
+        wish = np.zeros(n_obj) if near is None else _read_numbers("near", near, n_obj)
+        design = MinimaxSolver(res, front, shares / front.extent, wish, limits).solve(allowed)
     if design is None:
-        raise ValueError(_conflict(front, limits))
+        raise ValueError(_conflict(front, assured, limits))
     return design
 
 
-def _choose(front: Front, weights: Array | None, limits: Array) -> Individual | None:
-    """Return a copy of the knee, or of the compromise, among the points within the limits."""
-    P = front.normalised(front.F)
-    score = total = P.sum(axis=1)
-    ends = np.concatenate([P.argmin(axis=0), P.argmax(axis=0)])
-    if weights is None and total[ends].min() - total.min() < _LEAST_BULGE:
-        weights = np.ones(P.shape[1])
-    if weights is not None:
-        with np.errstate(divide="ignore", over="ignore"):
-            score = ASF().do(P, 1 / weights).ravel()  # pymoo divides by its weights
-    order = np.lexsort([total, score])
-    order = order[(front.F[order] <= limits).all(axis=1)]
-    if not len(order):
+def _choose(front: Designs, allowed: Population, weights: Array, knee: bool) -> Individual | None:
+    """Return a copy of the knee, or of the compromise, among the allowed points."""
+    if not len(allowed):
         return None
-    design = copy.deepcopy(front.points[order[0]])
+    whole, P = ((F - front.F.min(axis=0)) / front.extent for F in (front.F, Designs(allowed).F))
+    total, ends = whole.sum(axis=1), np.concatenate([whole.argmin(axis=0), whole.argmax(axis=0)])
+    knee = knee and total[ends].min() - total.min() >= _LEAST_BULGE
+    score = P.sum(axis=1) if knee else (P * weights).max(axis=1)
+    design = copy.deepcopy(allowed[np.lexsort([P.sum(axis=1), score])[0]])
     design.set_by_dict(n_eval=0, n_jac=0)
     return design
 
 
-def _read_weights(given: Any, n_obj: int) -> Array:
+def _read_numbers(argument: str, given: ArrayLike, n_obj: int) -> Array:
     try:
-        weights = np.array(given, dtype=float)
+        numbers = np.atleast_1d(np.array(given, dtype=float).squeeze())
     except (TypeError, ValueError):
-        weights = np.empty(0)
-    if weights.shape != (n_obj,) or not 0 <= weights.min() <= weights.max() < np.inf:
+        numbers = np.empty(0)
+    if numbers.shape != (n_obj,) or not np.isfinite(numbers).all():
+        raise ValueError(f"{argument} must be {n_obj} finite number(s), not {given!r}.")
+    return numbers
+
+
+def _read_weights(given: ArrayLike, n_obj: int) -> Array:
+    weights = _read_numbers("weights", given, n_obj)
+    if weights.min() < 0:
         raise ValueError(f"weights must be {n_obj} finite number(s), none below 0, not {given!r}.")
     if not weights.any():
         raise ValueError("weights are all zero. Give a positive one to an objective that matters.")
     return weights / weights.max()
 
 
-def _read_limits(given: Any, n_obj: int) -> Array:
+def _read_limits(given: object, n_obj: int) -> Array:
     """Return one limit for each objective, which is inf where there is none."""
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(f"at_most must map objectives to limits, as {{0: 350}}, not {given!r}.")
@@ -113,12 +123,20 @@ def _read_limits(given: Any, n_obj: int) -> Array:
     return limits
 
 
-def _conflict(front: Front, limits: Array) -> str:
+def _conflict(front: Designs, F: Array, limits: Array) -> str:
     """Say how far each limit would have to give, if the others stay."""
-    met, text = limits >= front.F, "The front cannot meet these limits together."
+    noise = (
+        f" Under noise, F counts with {_MARGIN} standard errors." * front.errors("F").any().item()
+    )
+    for j in np.flatnonzero(limits < F.min(axis=0)):
+        return (
+            f"The front cannot meet F[{j}] <= {limits[j]:.10g}: on it, F[{j}] runs from "
+            f"{float(F[:, j].min())!r} to {F[:, j].max():.6g}.{noise}"
+        )
+    met, text = limits >= F, "The front cannot meet these limits together."
     for j in np.flatnonzero(np.isfinite(limits)):
-        values, where = front.F[np.delete(met, j, axis=1).all(axis=1), j], "Within the others"
+        values, where = F[np.delete(met, j, axis=1).all(axis=1), j], "Within the others"
         if not len(values):
-            values, where = front.F[:, j], "On the whole front"
+            values, where = F[:, j], "On the whole front"
         text += f" {where}, F[{j}] runs from {values.min():.6g} to {values.max():.6g}."
-    return text
+    return text + noise

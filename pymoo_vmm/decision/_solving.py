@@ -1,18 +1,24 @@
-"""The least value of one objective under limits, by descents from the nearest points."""
+"""The least maximum of weighted objectives under limits, by descents from the nearest points."""
 
 import copy
 import warnings
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymoo.core.individual import Individual
-from pymoo.core.repair import NoRepair
+from pymoo.core.population import Population
+from pymoo.core.repair import NoRepair, Repair
+from pymoo.core.result import Result
 
 from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.decision._front import Front
-from pymoo_vmm.decision._limited import LimitedProblem, NoSlopesError, OriginalRepair, overrides
-from pymoo_vmm.derivatives import read_bounds
+from pymoo_vmm.decision._designs import Designs, own_field
+from pymoo_vmm.decision._limited import LimitedProblem, NoJacobianError, OriginalRepair
+from pymoo_vmm.evaluation.passes import overrides
+from pymoo_vmm.trials.space import Space
 
 # A start beside the answer needs few steps. This bounds what a rough problem can cost.
 _MAX_STEPS = 100
@@ -23,119 +29,163 @@ _TIE = 1e-6
 # Settling ties pays if it gains this share of a range. At a smooth, unique minimum a descent that
 # is `_TIE` short of it leaves the square root of that to gain in the other objectives.
 _WORTHWHILE = 1e-3
+_INHERITED = ("gradient", "check_gradients")
 
 
-class LimitSolver:
-    """Minimises objective `index` under F <= `limits`, and counts what that costs."""
+@dataclass
+class MinimaxSolver:
+    """Minimises the largest entry of `weights` (F - `wish`) under F <= `limits`.
 
-    def __init__(self, res: Any, front: Front, index: int, limits: Array) -> None:
-        self.problem, self.front, self.index, self.limits = res.problem, front, index, limits
-        self.options = _options(res)
-        self.n_eval = self.n_jac = 0
+    Objectives without weight do not count. Discrete variables keep the values of each start.
+    """
 
-    def solve(self) -> Individual | None:
-        """Return the best design within the limits, or None if none was found."""
-        known = self._ranked(list(self.front.points), self.limits)[:1]
-        ends = self._minimise(self._starts(known)) if self._can_descend() else []
+    res: Result
+    front: Designs
+    weights: Array
+    wish: Array
+    limits: Array
+    n_eval: int = 0
+    n_jac: int = 0
+
+    def solve(self, allowed: Population) -> Individual | None:
+        """Return the best design, given the front's points within the limits; None if none is."""
+        known = self._ranked(allowed, self.limits)[:1]
+        starts = self._starts(known) if self._can_descend() else []
+        ends = self._ranked([self._minimise(start) for start in starts], self.limits)
         if ends and _converged(ends[0]):
             ends = self._settle_ties(ends[0]) or ends
         if not ends + known:
             return None
         best = self._ranked(ends + known, self.limits)[0]
-        value, tie = best.F[self.index], _TIE * self.front.extent[self.index]
-        confirmed = [end for end in ends if _converged(end) and end.F[self.index] <= value + tie]
+        confirmed = [
+            e for e in ends if _converged(e) and self._score(e) <= self._score(best) + _TIE
+        ]
         # Of equally good designs, one with true weights and multipliers tells most.
-        ceiling = known[0].F[self.index] if known else np.inf
-        design = copy.deepcopy(next((e for e in confirmed if e.F[self.index] <= ceiling), best))
+        ceiling = self._score(known[0]) if known else np.inf
+        design = copy.deepcopy(next((e for e in confirmed if self._score(e) <= ceiling), best))
         design.set_by_dict(n_eval=self.n_eval, n_jac=self.n_jac, solved=bool(confirmed))
         return design
 
+    def _terms(self, F: Array) -> Array:
+        return np.where(self.weights > 0, self.weights * (F - self.wish), -np.inf)
+
+    def _score(self, point: Individual) -> float:
+        return self._terms(point.F).max()
+
     def _can_descend(self) -> bool:
-        """Return whether the variables are continuous, and the problem evaluates itself."""
+        """Return whether a variable is real, and the problem evaluates itself without noise."""
         methods = "_evaluate", "_evaluate_vectorized", "_evaluate_elementwise", "do", "evaluate"
         try:
-            read_bounds(self.problem)
+            space = Space.of(self.res.problem)
         except ValueError:
             return False
-        real = self.front.points.get("X").dtype.kind == "f"
-        return real and overrides(self.problem, *methods)
+        real = space.keys is not None or self.front.points.get("X").dtype.kind == "f"
+        noisy = any(self.front.errors(name).any() for name in "FGH")
+        return real and any(space.free) and not noisy and overrides(self.res.problem, *methods)
 
-    def _starts(self, known: list[Individual]) -> Array:
-        """Return the best point within the limits, and the better ones that miss them least.
+    def _starts(self, known: list[Individual]) -> list[Individual]:
+        """Return the best point within the limits, and the nearest that may lead to a better one.
 
-        Those may lie on another piece of the front, which reaches into the limits.
+        Those miss the limits or have another largest term: they may lie across a gap in the front.
         """
-        F, X = self.front.F, self.front.points.get("X")
-        miss = (np.maximum(F - self.limits, 0) / self.front.extent).sum(axis=1)
-        better = np.flatnonzero(F[:, self.index] < (known[0].F[self.index] if known else np.inf))
-        nearest = better[np.argsort(miss[better], kind="stable")][: F.shape[1] - len(known)]
-        return np.vstack([*(point.X for point in known), X[nearest]])
+        terms = self._terms(self.front.F)
+        score, largest = terms.max(axis=1), terms.argmax(axis=1)
+        miss = (np.maximum(self.front.F - self.limits, 0) / self.front.extent).sum(axis=1)
+        order = np.lexsort([score, miss])
+        best = self._terms(known[0].F) if known else np.array([np.inf])
+        better = order[score[order] < best.max()][: len(self.limits) - len(known)]
+        across = order[(largest[order] != best.argmax()) & (miss[order] == 0)][:1]
+        return [*known, *self.front.points[[*better, *across]]]
 
-    def _minimise(self, X: Array) -> list[Individual]:
-        costs = np.eye(len(self.limits))[self.index]
-        return self._ranked(self._descend(X, costs, self.limits, _MAX_STEPS), self.limits)
+    def _minimise(self, start: Individual) -> Individual:
+        """Minimise the term that is largest at the start, and keep the others below it.
+
+        That is a smooth problem. If the term is not the largest at the optimum, it ends with a
+        negative weight, and the term with the most weight takes its place.
+        """
+        rows, offsets = np.diag(self.weights), self.weights * self.wish
+        lead = self._terms(start.F).argmax()
+        for _ in range(np.count_nonzero(self.weights)):
+            others = (self.weights > 0) & (np.arange(len(rows)) != lead)
+            below = rows[others] - rows[lead], offsets[others] - offsets[lead]
+            end = self._descend(start, rows[lead], self.limits, below, _MAX_STEPS)
+            shares = np.nan_to_num(own_field(end, "weights") * self.front.extent)
+            if not others.any() or shares[lead] >= -_TIE * np.abs(shares).sum():
+                return end
+            lead = np.where(others, shares, -np.inf).argmax()
+            start = self._ranked([start, end], np.inf)[0]
+        return end.set("vmm_status", "stalled").set("status", "stalled")
 
     def _settle_ties(self, end: Individual) -> list[Individual]:
         """Return a design that dominates this one, if an objective without weight can fall."""
         extent = self.front.extent
-        shares = end.get("weights") * extent
+        shares: Array = extent * own_field(end, "weights")
         idle = shares <= _TIE * shares.sum()
-        idle[self.index] = False
+        idle[np.where(self.weights > 0, shares, -np.inf).argmax()] = False
         if not idle.any():
             return []
-        for other in self._ranked(self._descend(end.X, idle / extent, end.F, _TIE_STEPS), end.F):
-            if ((end.F - other.F) / extent).sum() > _WORTHWHILE:
-                # Once more, for the status and multipliers of the problem that was asked.
-                ceiling = end.F[self.index] + _TIE * extent[self.index]
-                return [p for p in self._minimise(other.X) if p.F[self.index] <= ceiling]
-        return []
+        no_rows = np.empty((0, len(extent))), np.empty(0)
+        other = self._descend(end, idle / extent, end.F, no_rows, _TIE_STEPS)
+        if not self._ranked([other], end.F) or ((end.F - other.F) / extent).sum() <= _WORTHWHILE:
+            return []
+        # Once more, for the status and multipliers of the problem that was asked.
+        again = self._ranked([self._minimise(other)], self.limits)
+        return [point for point in again if self._score(point) <= self._score(end) + _TIE]
 
-    def _descend(self, X: Array, costs: Array, limits: Array, steps: int) -> list[Individual]:
-        problem, options = LimitedProblem(self.problem, costs, limits), dict(self.options)
-        if callable(options["gradient"]):
-            options["gradient"] = problem.gradient(options["gradient"])
-        algorithm = VMM(x0=X, spread=False, max_iter=steps, **options)
+    def _descend(
+        self, start: Individual, costs: Array, limits: Array, more: tuple[Array, Array], steps: int
+    ) -> Individual:
+        """Minimise `costs` · F under F <= `limits` and `more[0]` F <= `more[1]`."""
+        finite = np.isfinite(limits)
+        rows = np.vstack([np.eye(len(costs))[finite], more[0]])
+        problem = LimitedProblem(
+            self.res.problem, start.X, costs, rows, [*limits[finite], *more[1]]
+        )
+        try:
+            return self._run(problem, _algorithm(self.res, problem, steps))
+        except NoJacobianError:
+            return self._run(problem, _algorithm(self.res, problem, steps, gradient="auto"))
+
+    def _run(self, problem: LimitedProblem, algorithm: VMM) -> Individual:
         try:
             with warnings.catch_warnings():
                 # They advise on options that `pick` lacks. `solved` tells the outcome.
                 warnings.simplefilter("ignore", UserWarning)
-                return [problem.design(end) for end in algorithm.setup(problem, seed=1).run().pop]
-        except NoSlopesError:
-            self.options["gradient"] = "auto"
-            return self._descend(X, costs, limits, steps)
+                return problem.design(algorithm.setup(problem, seed=1).run().pop[0])
         finally:
             self.n_eval += algorithm.evaluator.n_eval
             self.n_jac += algorithm.n_jac
 
-    def _ranked(self, points: list[Individual], limits: Array) -> list[Individual]:
+    def _ranked(self, points: Iterable[Individual], limits: Array | float) -> list[Individual]:
         """Return the feasible points within the limits, best first."""
         valid = [p for p in points if p.feas and np.isfinite(p.F).all() and (limits >= p.F).all()]
-        return sorted(valid, key=lambda p: (p.F[self.index], self.front.normalised(p.F).sum()))
+        return sorted(valid, key=lambda p: (self._score(p), (p.F / self.front.extent).sum()))
 
 
 def _converged(point: Individual) -> bool:
-    return point.get("status") == "converged"
+    return own_field(point, "status") == "converged"
 
 
-def _options(res: Any) -> dict[str, Any]:
-    """Return those options of the run that say how its problem is to be evaluated."""
-    algorithm = res.algorithm
-    own = getattr(algorithm, "vmm", algorithm)
-    options = {"gradient": "auto", "executor": _running(getattr(algorithm, "executor", None))}
-    if isinstance(own, VMM):
-        options |= {"gradient": own.gradient, "check_gradients": own.check_gradients}
-        if own.gradient == "auto" and algorithm.gradient_source == "finite":
-            options["gradient"] = "finite"  # the trace has failed before
+def _algorithm(res: Result, problem: LimitedProblem, steps: int, **changes: Any) -> VMM:
+    """Return a descent with those options of the run that say how to evaluate its problem."""
+    run = res.algorithm
+    own = getattr(run, "vmm", run)
+    options = {name: getattr(own, name) for name in _INHERITED if isinstance(own, VMM)} | changes
+    if callable(options.get("gradient")):
+        options["gradient"] = problem.gradient(own.gradient)
+    if getattr(own, "gradient", None) == "auto" and run.gradient_source == "finite":
+        options["gradient"] = "finite"  # the trace has failed before
     # pymoo's recipe for whole numbers puts the repair on the operators.
-    mating = getattr(algorithm, "mating", None) or algorithm
-    owners = getattr(mating, "crossover", None), getattr(mating, "mutation", None), algorithm
-    repairs = [getattr(owner, "repair", None) for owner in owners]
-    if repairs := [repair for repair in repairs if repair and type(repair) is not NoRepair]:
-        options["repair"] = OriginalRepair(repairs, res.problem)
-    return options
+    mating = getattr(run, "mating", None) or run
+    owners = getattr(mating, "crossover", None), getattr(mating, "mutation", None), mating, run
+    found = dict.fromkeys(getattr(owner, "repair", None) for owner in owners)
+    if repairs := [r for r in found if isinstance(r, Repair) and type(r) is not NoRepair]:
+        options["repair"] = OriginalRepair(repairs, res.problem, problem)
+    options["executor"] = _running(getattr(run, "executor", None))
+    return VMM(x0=problem.x0, spread=False, max_iter=steps, **options)
 
 
-def _running(executor: Any) -> Any:
+def _running(executor: Executor | None) -> Executor | None:
     """Return the executor, or None if it has been shut down since the run."""
     try:
         if executor is not None:

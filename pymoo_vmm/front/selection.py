@@ -60,6 +60,11 @@ def non_dominated(F: Array, new: Array | None = None) -> Array:
     return ~beaten
 
 
+def estimated_hypervolume(F: Array, corner: Array) -> float:
+    """Return the volume that finite points dominate, to about 1%. All sets get the same samples."""
+    return moocore.hv_approx(F, ref=corner, nsamples=2**15, seed=1)
+
+
 def farthest_first(
     gap: Array, distances: Callable[[int], Array], count: int, radius: float = 0.0
 ) -> Array:

@@ -1,16 +1,21 @@
 """Styles, axes and layers of points. Matplotlib is imported only when something is drawn."""
 
 from dataclasses import dataclass, replace
+from itertools import cycle
 from math import floor, log10
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.plot._reading import drawable
+from pymoo_vmm.plot._reading import SYMBOL, drawable
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+    from matplotlib.gridspec import SubplotSpec
+    from matplotlib.lines import Line2D
+    from mpl_toolkits.mplot3d import Axes3D  # type: ignore[import-untyped]
 
 # The palette of Okabe and Ito, made for colour blindness. Markers differ as well.
 STYLES = [
@@ -23,20 +28,10 @@ STYLES = [
     ("#000000", "X"),
     ("#666666", "*"),
 ]
-_STATUSES = (
-    "converged",
-    "stalled",
-    "max_iter",
-    "infeasible",
-    "interrupted",
-    "unbounded",
-    "non_finite",
-    "no status",
-)
-_STYLE_OF = dict(zip(_STATUSES, STYLES, strict=True))
-# For algorithms that give no status.
-_STYLE_OF = {"front": STYLES[0], "other": STYLES[5]} | _STYLE_OF
-_PICKED_SIZE = 220
+# The usual statuses get the clearest styles. Algorithms that give none have "front" and "other".
+_USUAL = ("converged", "stalled", "max_iter", "infeasible", "interrupted", "unbounded")
+_STYLE_OF = {"front": STYLES[0], "other": STYLES[5]} | dict(zip(_USUAL, STYLES, strict=False))
+_BAR_STYLE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 1}
 _LABEL_ROOM = 60  # characters that fit side by side along an axis
 
 
@@ -50,8 +45,13 @@ class Layer:
     marker: str
     size: float = 16
     emphasised: bool = False
+    errors: Array | None = None
 
-    def handle(self) -> Any:
+    def projected(self, columns: list[int]) -> "Layer":
+        errors = None if self.errors is None else self.errors[:, columns]
+        return replace(self, points=self.points[:, columns], errors=errors)
+
+    def handle(self) -> "Line2D":
         from matplotlib.lines import Line2D
 
         line = "-" if self.points.shape[1] > 3 else ""
@@ -63,17 +63,9 @@ def reference_layer(points: Array, label: str) -> Layer:
     return Layer(points, label, "0.72", ".", size=8)
 
 
-def picked_layer(point: Array) -> Layer:
-    return Layer(point[None], "picked", "black", "*", _PICKED_SIZE, emphasised=True)
-
-
-def symbols(letter: str, count: int) -> list[str]:
-    return [f"${letter}_{{{i + 1}}}$" for i in range(count)]
-
-
 def by_status(points: Array, status: Array) -> list[Layer]:
-    layers = []
-    for name, style in _STYLE_OF.items():
+    layers, rare = [], [name for name in dict.fromkeys(status) if name not in _STYLE_OF]
+    for name, style in [*_STYLE_OF.items(), *zip(rare, cycle(STYLES[6:]))]:
         if len(own := points[status == name]):
             shown = own[drawable(own)]
             hidden = f", {len(own) - len(shown)} not drawn" if len(shown) < len(own) else ""
@@ -87,7 +79,7 @@ def new_figure(width: float, height: float) -> "Figure":
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def add_axes(figure: Any, n_dim: int, *position: Any) -> Any:
+def add_axes(figure: "FigureBase", n_dim: int, *position: "int | SubplotSpec") -> "Axes3D":
     if n_dim != 3:
         return figure.add_subplot(*position)
     axes = figure.add_subplot(*position, projection="3d", computed_zorder=False)
@@ -95,7 +87,7 @@ def add_axes(figure: Any, n_dim: int, *position: Any) -> Any:
     return axes
 
 
-def axes_for(ax: Any, n_dim: int) -> Any:
+def axes_for(ax: "Axes | None", n_dim: int) -> "Axes":
     if ax is None:
         return add_axes(new_figure(7.5, 5), n_dim)
     if (ax.name == "3d") != (n_dim == 3):
@@ -105,7 +97,10 @@ def axes_for(ax: Any, n_dim: int) -> Any:
 
 
 def draw_points(
-    axes: Any, layers: list[Layer], extent: Array | None = None, labels: list[str] | None = None
+    axes: "Axes3D",
+    layers: list[Layer],
+    extent: Array | None = None,
+    labels: list[str] | None = None,
 ) -> None:
     """Draw layers on axes that take in the points `extent` too."""
     from pymoo.visualization.matplotlib import plt
@@ -113,7 +108,9 @@ def draw_points(
 
     n_dim = layers[0].points.shape[1]
     if n_dim > 3:
-        _draw_parallel(axes, layers, extent, labels or symbols("f", n_dim))
+        _draw_parallel(
+            axes, layers, extent, labels or [SYMBOL.format("f", j + 1) for j in range(n_dim)]
+        )
         return
     with plt.rc_context():  # pymoo's constructor changes the global font
         plot = Scatter(ax=axes, angle=(25, 45), labels=labels or "f")
@@ -125,6 +122,10 @@ def draw_points(
     if extent is not None:
         plot.add(np.array([extent.min(axis=0), extent.max(axis=0)]), s=0)
     plot.do()
+    for layer in layers:
+        for j in range(0 if layer.errors is None else n_dim):
+            bars = _bars(layer.points, layer.errors * np.eye(n_dim)[j])
+            axes.plot(*bars.T, *[np.zeros(len(bars))] * (n_dim == 1), **_BAR_STYLE)
     if n_dim == 1:
         axes.set_yticks([])
     if n_dim == 3:
@@ -134,17 +135,29 @@ def draw_points(
             axis.labelpad = 8
 
 
-def _draw_parallel(axes: Any, layers: list[Layer], extent: Array | None, labels: list[str]) -> None:
+def _bars(points: Array, errors: Array) -> Array:
+    """Return one broken line of the segments from `points - errors` to `points + errors`."""
+    ends = np.hstack([points - errors, points + errors, points * np.nan])
+    return ends.reshape(-1, points.shape[1])
+
+
+def _draw_parallel(
+    axes: "Axes", layers: list[Layer], extent: Array | None, labels: list[str]
+) -> None:
     """Draw parallel coordinates. pymoo's PCP would draw into pyplot's current axes instead."""
     seen = np.vstack([layer.points for layer in layers]) if extent is None else extent
     low, high = (seen.min(axis=0), seen.max(axis=0)) if len(seen) else np.zeros((2, seen.shape[1]))
-    ticks = np.arange(len(low))
+    ticks, span = np.arange(len(low)), np.where(high > low, high - low, 1)
     for layer in layers:
-        unit = (layer.points - low) / np.where(high > low, high - low, 1)
-        x = np.tile(ticks, len(unit))
-        line = broken(np.column_stack([x, unit.ravel()]), x == 0).T
-        style = {"ms": 11, "lw": 2} if layer.emphasised else {"ms": 3, "lw": 0.5, "alpha": 0.7}
-        axes.plot(*line, color=layer.colour, marker=layer.marker, **style)
+        x = np.tile(ticks, len(layer.points))
+        unit = np.column_stack([x, ((layer.points - low) / span).ravel()])
+        if layer.errors is not None:  # beside the axes, which would hide them
+            unit[:, 0] += np.repeat(np.linspace(0.02, 0.2, len(layer.points)), len(ticks))
+            axes.plot(*_bars(unit, np.outer(layer.errors / span, [0, 1])).T, **_BAR_STYLE)
+            continue
+        ms, lw, alpha = (11, 2, 1) if layer.emphasised else (3, 0.5, 0.7)
+        line = broken(unit, x == 0).T
+        axes.plot(*line, color=layer.colour, marker=layer.marker, ms=ms, lw=lw, alpha=alpha)
     least, greatest = zip(*map(_range_labels, low, high), strict=True)
     words = [label for label in labels if not label.startswith("$")]
     crowded = len(ticks) * max(map(len, (*least, *greatest, *words))) > _LABEL_ROOM
@@ -164,7 +177,7 @@ def draw_with_sides(layers: list[Layer], labels: list[str]) -> "Figure":
     perspective.set_box_aspect(None, zoom=0.95)
     draw_points(perspective, layers, labels=labels)
     for i, pair in enumerate(([0, 1], [0, 2], [1, 2])):
-        flat = [replace(layer, points=layer.points[:, pair]) for layer in layers]
+        flat = [layer.projected(pair) for layer in layers]
         draw_points(figure.add_subplot(grid[1, i]), flat, labels=[labels[j] for j in pair])
     return figure
 
@@ -177,7 +190,7 @@ def _range_labels(low: float, high: float) -> list[str]:
     return [f"{round(float(end), decimals) + 0.0:.12g}" for end in (low, high)]
 
 
-def finish(axes: Any, handles: list[Any], own: bool) -> "Figure":
+def finish(axes: "Axes3D", handles: list["Line2D"], own: bool) -> "Figure":
     """Add the legend: beside the axes in a figure of ours, inside them in the user's."""
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
     if handles:

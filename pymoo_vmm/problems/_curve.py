@@ -1,7 +1,6 @@
 """Two-objective problems whose Pareto set lies on a known curve."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pymoo.gradient.toolbox as anp
@@ -23,7 +22,7 @@ class CurveProblem(Problem):
         """Return the problem's name in the paper."""
         return self._label
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         """Return both objectives for the rows of x, which may be traced."""
         raise NotImplementedError
 
@@ -31,15 +30,15 @@ class CurveProblem(Problem):
         """Return points that cover the Pareto set, with f₂ falling as t goes from 0 to 1."""
         raise NotImplementedError
 
-    def _evaluate(self, x: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+    def _evaluate(self, x: Array, out: dict[str, Array], *args: object, **kwargs: object) -> None:
         out["F"] = anp.column_stack(self._objectives(x))
 
     # pymoo would remember the first answer and return it for any other number of points.
-    def pareto_front(self, *args: Any, use_cache: bool = False, **kwargs: Any) -> Array:
+    def pareto_front(self, *args: object, use_cache: bool = False, **kwargs: object) -> Array:
         """Return `n_pareto_points` (100) evenly spaced points of the front, by rising f₁."""
         return super().pareto_front(*args, use_cache=use_cache, **kwargs)
 
-    def pareto_set(self, *args: Any, use_cache: bool = False, **kwargs: Any) -> Array:
+    def pareto_set(self, *args: object, use_cache: bool = False, **kwargs: object) -> Array:
         """Return the variables of the points of `pareto_front`, row for row."""
         return super().pareto_set(*args, use_cache=use_cache, **kwargs)
 

@@ -1,7 +1,6 @@
 """Objectives and Pareto sets of the paper's problems. Formulas and credits follow the paper."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymoo.gradient.toolbox as anp
@@ -27,11 +26,11 @@ class Deb(CurveProblem):
         super().__init__(label, n_var=2, xl=0.1, xu=1)
 
     @staticmethod
-    def _g(y: Any) -> Any:
+    def _g(y: Array) -> Array:
         narrow, wide = ((y - 0.2) / 0.004) ** 2, ((y - 0.6) / 0.4) ** 2
         return 2 - anp.exp(-narrow) - 0.8 * anp.exp(-wide)
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         return [x[:, 0], self._g(x[:, 1]) / x[:, 0]]
 
     def _curve(self, t: Array) -> Array:
@@ -46,7 +45,7 @@ class JOS1(CurveProblem):
     def __init__(self, label: str, n_var: int, limit: float) -> None:
         super().__init__(label, n_var=n_var, xl=-limit, xu=limit)
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         return [anp.mean(x**2, axis=1), anp.mean((x - 2) ** 2, axis=1)]
 
     def _curve(self, t: Array) -> Array:
@@ -60,34 +59,34 @@ class PNR(CurveProblem):
         super().__init__(label, n_var=2, xl=-2, xu=2)
 
     @staticmethod
-    def _f1(a: Any, b: Any) -> Any:
+    def _f1(a: Array, b: Array) -> Array:
         a2, b2 = a * a, b * b
         return a2 * a2 + b2 * b2 - a2 + b2 - 10 * a * b + 0.25 * a + 20
 
     @staticmethod
-    def _f1_slopes(a: Array, b: Array) -> tuple[Array, Array]:
+    def _f1_gradient(a: Array, b: Array) -> tuple[Array, Array]:
         return 4 * a * a * a - 2 * a - 10 * b + 0.25, 4 * b * b * b + 2 * b - 10 * a
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         a, b = x[:, 0], x[:, 1]
         return [self._f1(a, b), (a - 1) ** 2 + b**2]
 
     def _curve(self, t: Array) -> Array:
         # Level sets of f₂ are circles about (1, 0). Take the lowest f₁ on each, from the circle
         # through the global minimum of f₁ inward. The optimal ones all lie inside the box.
-        a, b = fsolve(lambda x: self._f1_slopes(*x), [-1.7, -1.5], xtol=1e-12)
+        a, b = fsolve(lambda x: self._f1_gradient(*x), [-1.7, -1.5], xtol=1e-12)
         radius = (1 - t) * np.hypot(a - 1, b)
 
         def point(angle: Array) -> tuple[Array, Array]:
             return 1 + radius * np.cos(angle), radius * np.sin(angle)
 
-        def slope(angle: Array) -> Array:
-            along_a, along_b = self._f1_slopes(*point(angle))
+        def derivative(angle: Array) -> Array:
+            along_a, along_b = self._f1_gradient(*point(angle))
             return along_b * np.cos(angle) - along_a * np.sin(angle)
 
         angles, step = np.linspace(0, 2 * np.pi, 180, endpoint=False, retstep=True)
         best = angles[self._f1(*point(angles[:, None])).argmin(axis=0)]
-        return np.column_stack(point(_bisect(slope, best - step, best + step)))
+        return np.column_stack(point(_bisect(derivative, best - step, best + step)))
 
 
 class WIT0(CurveProblem):
@@ -96,7 +95,7 @@ class WIT0(CurveProblem):
     def __init__(self, label: str) -> None:
         super().__init__(label, n_var=2, xl=-2, xu=2)
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         u, v = x[:, 0] - x[:, 1], x[:, 0] + x[:, 1]
         shared = (anp.sqrt(1 + v**2) + anp.sqrt(1 + u**2)) / 2 + 0.6 * anp.exp(-(u**2))
         return [shared + u / 2, shared - u / 2]
@@ -113,7 +112,7 @@ class WIT(CurveProblem):
         super().__init__(label, n_var=2, xl=-2, xu=2)
         self._lam = lam
 
-    def _objectives(self, x: Any) -> list[Any]:
+    def _objectives(self, x: Array) -> list[Array]:
         lam, a, b = self._lam, x[:, 0] - 2, x[:, 1] - 2
         f1 = lam * (a**2 + b**2) + (1 - lam) * (a**4 + b**8)
         return [f1, anp.sum((x + 2 * lam) ** 2, axis=1)]
