@@ -155,14 +155,14 @@ class Caller:
         kwargs = self.kwargs if self.problem.requires_kwargs else {}
         spare = (self.spare - len(X)) / len(chunks)
         job = Job(self.layout, mode, kwargs, proven, self.errstate, spare, self._memory)
-        outcomes: Iterator[Outcome]
+        outcomes: Iterator[tuple[int, Outcome]]
         if self.workers is None:
-            outcomes = (job.run(self.problem, chunk) for chunk in chunks)
+            outcomes = enumerate(job.run(self.problem, chunk) for chunk in chunks)
         else:
-            outcomes = self.workers.run(job, chunks)
+            outcomes = iter(sorted(self.workers.run(job, chunks), key=lambda item: item[0]))
         assembly, finished, error = Assembly(len(X)), [], None
         try:
-            for i, outcome in enumerate(outcomes):
+            for i, outcome in outcomes:
                 self.facts.n_eval += outcome.n_eval
                 error = error or outcome.error
                 if (part := outcome.result) is not None:

@@ -1,34 +1,27 @@
-"""Run passes on a concurrent.futures.Executor or a Dask Client.
-
-Workers cache the problem under a token. A task carries only the token, and a worker that does not
-know it (a new or restarted one) says so and is sent the problem. That needs nothing from the engine
-but `submit`, and no worker holds anything that cannot be sent again. Dask moves data by itself, so
-there every task names the problem as a dependency.
-"""
+"""Run passes on the run's own processes, a concurrent.futures.Executor or a Dask Client."""
 
 import copy
-import importlib
+import math
 import os
 import pickle
+import sys
 import time
-import traceback
 import uuid
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
-from queue import SimpleQueue
-from threading import Lock
+from dataclasses import dataclass
+from functools import partial
+from threading import Condition, Event, Thread
 from typing import Any
 
+from pymoo.core.problem import Problem
+
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.evaluation import remote
 from pymoo_vmm.evaluation.passes import Job, Outcome, overrides
 
-# Problems held by this process as a worker. The oldest go, in case a run never releases its own.
-_HELD: dict[str, Any] = {}
-_MOST_HELD = 8
-_LOCK = Lock()
 # Long enough for the latency of a task, some 20 ms on Dask, not to matter.
 _TASK_SECONDS = 1.0
 # Tasks a worker thread that wait on Dask's scheduler. An adaptive cluster grows only if more than
@@ -38,171 +31,247 @@ _BACKLOG = 16
 _TO_GROW = 4
 # Tasks a worker of a pool, at most: the last one then holds up the others for an eighth of a round.
 _MOST_TASKS = 8
+# How often the clocks of running tasks are read.
+_POLL_SECONDS = 0.05
+# Ample seconds for a process of a user's pool to start and import what it needs.
+_START = 30.0
 
 
-@dataclass
-class _Task:
-    job: Job
+class TimeLimitError(Exception):
+    """The time of the whole run ended before an evaluation did."""
+
+
+@dataclass(eq=False)
+class Task:
+    """Points on their way through a worker. `work` has the arguments of `remote.run`."""
+
     X: Array
-    token: str
-    problem: Any
-    sender: int
-    # Dask's own Executor merges equal tasks, and would hand out one outcome for two.
-    mark: uuid.UUID = field(default_factory=uuid.uuid4)
-
-    def run(self, packed: bytes | None = None) -> Outcome | None:
-        problem = packed or self.problem
-        if problem is None or isinstance(problem, bytes):
-            with _LOCK:
-                if self.token not in _HELD:
-                    if problem is None:
-                        return None
-                    _HELD[self.token] = pickle.loads(problem)
-                    if len(_HELD) > _MOST_HELD:
-                        del _HELD[next(iter(_HELD))]
-                problem = _HELD[self.token]
-        outcome = self.job.run(problem, self.X)
-        if outcome.error is not None and os.getpid() != self.sender:
-            frames = traceback.format_tb(outcome.error.__traceback__)
-            outcome.error.add_note("Raised on a worker:\n" + "".join(frames))
-            outcome.error = _portable(outcome.error)
-        return outcome
-
-
-def _portable(error: BaseException) -> BaseException:
-    """An exception that does not unpickle would break the whole pool."""
-    try:
-        pickle.loads(_dumps(error))
-    except Exception:
-        return RuntimeError("".join(traceback.format_exception_only(error)))
-    return error
-
-
-def _dumps(item: Any) -> bytes:
-    try:
-        return pickle.dumps(item)
-    except Exception:
-        return _dumps_by_value(item)
-
-
-def _dumps_by_value(item: Any) -> bytes:
-    """Also take lambdas and classes of the main script. cloudpickle comes with Dask and joblib."""
-    return importlib.import_module("cloudpickle").dumps(item)
-
-
-def _forget(token: str) -> None:
-    with _LOCK:
-        _HELD.pop(token, None)
+    work: bytes | tuple[Job, Array, float | None]
+    sent: float = 0.0
+    began: float | None = None
+    outcome: Outcome | None = None
 
 
 class Workers:
-    """An executor, and the problem that its workers hold."""
+    """An executor, or else `count` processes of our own, and the problem that they hold.
 
-    def __init__(self, executor: Any, problem: Any) -> None:
-        self.executor, self._problem = executor, problem
+    A thread hands out the tasks and watches their time, so both go on while the search computes.
+    An outcome with an error and no evaluation says nothing of its points.
+
+    Attributes:
+        timeout: The seconds that a point may take.
+        deadline: The `time.time()` at which all tasks end with a `TimeLimitError`.
+        persist: Whether to go on after an error. If not, the tasks that wait end with it too.
+    """
+
+    def __init__(
+        self, executor: Any, problem: Problem, count: int = 1, timeout: float | None = None
+    ) -> None:
+        self.executor, self.count, self.timeout = executor, count, timeout
+        self.deadline, self.persist = math.inf, False
         self._is_dask = hasattr(executor, "scheduler_info")
-        self._token = uuid.uuid4().hex
-        self._payload: Any = None
-        self._on_cluster: Any = None
-        self._count = 1
-        self._seconds_a_point = 0.0
+        self._token, self._problem = uuid.uuid4().hex, problem
+        self._packed = self._pack()
+        self._pool = None
+        if executor is None and self._packed is not None:
+            from pymoo_vmm.evaluation.pool import Pool  # loky is slow to import
+
+            self._pool = Pool(partial(remote.load, self._token, self._packed), self.close)
+        self._waiting: deque[Task] = deque()
+        self._running: dict[Future, Task] = {}
+        self._changed, self._wake, self._watched = Condition(), Event(), False
+        self._seconds_a_point = self._broadcast = 0.0
+        self.capacity()
+
+    def capacity(self) -> int:
+        """Return how many tasks can run at once."""
+        if self._is_dask:
+            self.count = max(1, sum(self.executor.nthreads().values()))
+        elif self.executor is not None:
+            # The standard pools and loky's use the first name, and mpi4py's the second.
+            known = (getattr(self.executor, name, 0) for name in ("_max_workers", "num_workers"))
+            self.count = next(filter(None, known), None) or os.cpu_count() or 1
+        return self.count
 
     def share(self, n_points: int, uneven: bool) -> int:
         """Return how many points one task should take.
 
         Several tasks a worker even out points of `uneven` cost, but each has its latency.
         """
-        self._count = self._capacity()
-        seconds = n_points * self._seconds_a_point / self._count
+        if uneven and (self._pool or self.timeout or self.deadline < math.inf):
+            return 1  # a task that is killed takes no other point with it
+        seconds = n_points * self._seconds_a_point / self.capacity()
         each = max(int(seconds / _TASK_SECONDS), 1) if uneven else 1
         if not self._is_dask:
             each = min(each, _MOST_TASKS)
         elif getattr(getattr(self.executor, "cluster", None), "_adaptive", None) is not None:
             each = max(each, _TO_GROW)
-        return -(-n_points // (self._count * each))
+        return -(-n_points // (self.count * each))
 
-    def _capacity(self) -> int:
-        if self._is_dask:
-            return max(1, sum(self.executor.nthreads().values()))
-        # The standard pools and loky's use the first name, and mpi4py's the second.
-        known = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
-        return next(filter(None, known), None) or os.cpu_count() or 1
-
-    def run(self, job: Job, chunks: Sequence[Array]) -> Iterator[Outcome]:
-        """Yield the outcome of each chunk, in order. After an error, only of those under way.
-
-        Each worker of a pool has one task at a time. Thus a task that is sent again with the
-        problem finds the worker that lacked it idle, and slow points hold up no others.
-        """
-        if self._payload is None:
-            self._payload = self._pack()
-            if self._is_dask and isinstance(self._payload, bytes):
-                # As a task's result, unlike scattered data, it outlives the workers that hold it.
-                key = f"problem-{uuid.uuid4().hex}"
-                self._on_cluster = self.executor.submit(bytes, self._payload, key=key)
-        packed = () if self._on_cluster is None else (self._on_cluster,)
-        most = self._count * (_BACKLOG if self._is_dask else 1)
-        problem = None if isinstance(self._payload, bytes) else self._payload
-        waiting = deque(range(len(chunks)))
-        running: dict[int, Any] = {}
-        finished: SimpleQueue[int] = SimpleQueue()
-        outcomes: dict[int, Outcome] = {}
-        due, began = 0, time.perf_counter()
-
-        def send(i: int, problem: Any) -> None:
-            task = _Task(job, chunks[i], self._token, problem, os.getpid())
-            running[i] = self._submit(task.run, *packed)
-            running[i].add_done_callback(lambda _: finished.put(i))
-
+    def run(self, job: Job, chunks: Sequence[Array]) -> Iterator[tuple[int, Outcome]]:
+        """Yield each chunk's index and outcome as it finishes."""
+        tasks: dict[Task, int] = {}
         try:
-            while waiting or running:
-                while waiting and len(running) < most:
-                    send(waiting.popleft(), problem)
-                i = finished.get()
-                outcome = running.pop(i).result()
-                if outcome is None:
-                    send(i, self._payload)
-                    continue
-                if outcome.error is not None:
-                    waiting.clear()
-                outcomes[i] = outcome
-                while due in outcomes:
-                    yield outcomes.pop(due)
-                    due += 1
-            busy = min(self._count, len(chunks))
-            self._seconds_a_point = (time.perf_counter() - began) * busy / sum(map(len, chunks))
+            with self._changed:
+                for index, chunk in enumerate(chunks):
+                    tasks[self.submit(job, chunk)] = index
+            while tasks:
+                for task, outcome in self.collect(tasks):
+                    yield tasks.pop(task), outcome
         finally:
-            for future in running.values():
+            self.cancel(tasks)
+
+    def submit(self, job: Job, X: Array) -> Task:
+        """Queue a pass for the next free worker, without waiting."""
+        work = job, X, None if self._pool else self.timeout
+        task = Task(X, work if self._packed is None else remote.dumps(work))
+        with self._changed:
+            self._waiting.append(task)
+            self._fill()
+            if not self._watched:
+                self._watched = True
+                Thread(target=self._watch, daemon=True).start()
+        return task
+
+    def collect(self, tasks: Collection[Task], wait: bool = True) -> list[tuple[Task, Outcome]]:
+        """Return those of the tasks that have finished: at least one, if told to `wait`."""
+        with self._changed:
+            while True:
+                finished = [(task, task.outcome) for task in tasks if task.outcome is not None]
+                if finished or not (wait and tasks):
+                    return finished
+                self._changed.wait(_TASK_SECONDS)  # on Windows, Ctrl-C ends no wait
+
+    def cancel(self, tasks: Collection[Task]) -> None:
+        """Withdraw or stop the tasks, which get no outcome."""
+        with self._changed:
+            self._waiting = deque(task for task in self._waiting if task not in tasks)
+            for future in [future for future, task in self._running.items() if task in tasks]:
+                self._release(future)
+
+    def close(self) -> None:
+        """End all tasks and our processes. An executor stays open, and drops the problem."""
+        with self._changed:
+            self.cancel({*self._waiting, *self._running.values()})
+        if self._pool:
+            self._pool.close()
+        elif self._packed is not None:
+            with suppress(Exception):  # it may be shut down or broken already
+                if self._is_dask:
+                    self.executor.run(remote.forget, self._token)
+                else:
+                    for _ in range(self.count):
+                        self.executor.submit(remote.forget, self._token)
+
+    def _watch(self) -> None:
+        while True:
+            self._wake.wait(_POLL_SECONDS)
+            self._wake.clear()
+            with self._changed:
+                for future, task in list(self._running.items()):
+                    try:
+                        task.outcome = self._outcome(future, task)
+                    except BaseException as error:
+                        task.outcome = Outcome(len(task.X) * self._has_died(error), error=error)
+                    if task.outcome is not None and future in self._running:
+                        self._release(future)
+                    while (
+                        task.outcome and task.outcome.error and self._waiting and not self.persist
+                    ):
+                        self._waiting.pop().outcome = Outcome(0, error=task.outcome.error)
+                self._fill()
+                self._changed.notify_all()
+                if not self._running:
+                    self._watched = False
+                    return
+
+    def _fill(self) -> None:
+        """Give each worker of a pool one task at a time, so that slow points hold up no others."""
+        while self._waiting and len(self._running) < self.count * _BACKLOG**self._is_dask:
+            task = self._waiting.popleft()
+            try:
+                if time.time() >= self.deadline:
+                    raise TimeLimitError
+                self._send(task)
+            except Exception as error:
+                task.outcome = Outcome(0, error=error)
+
+    def _send(self, task: Task, packed: bytes | None = None) -> None:
+        mark = uuid.uuid4().hex
+        call: Callable[[], object] = (
+            partial(remote.run_packed, self._token, packed, task.work, mark)
+            if isinstance(task.work, bytes)
+            else partial(remote.run, self._problem, *task.work)
+        )
+        # Dask learns durations by a key's prefix, so each run has its own.
+        key = {"key": f"vmm_{self._token[:8]}-{mark}"} if self._is_dask else {}
+        future = (self._pool or self.executor).submit(call, **key)
+        self._running[future], task.sent, task.began = task, time.monotonic(), None
+        future.add_done_callback(lambda _: self._wake.set())
+
+    def _outcome(self, future: Future, task: Task) -> Outcome | None:
+        """Return how a task has ended, or None if it goes on."""
+        if not future.done():
+            return self._overdue(future, task)
+        if (result := future.result()) is None:
+            self._release(future)
+            # As a dependency, the problem would draw all of Dask's tasks to the worker that has it.
+            served = task.sent < self._broadcast
+            if self._is_dask and not served:
+                self.executor.run(remote.load, self._token, self._packed, on_error="ignore")
+                self._broadcast = time.monotonic()
+            self._send(task, None if served else self._packed)
+            return None
+        outcome = pickle.loads(result) if isinstance(result, bytes) else result
+        self._seconds_a_point = outcome.seconds / len(task.X)
+        return outcome
+
+    def _overdue(self, future: Future, task: Task) -> Outcome | None:
+        if time.time() >= self.deadline:
+            return Outcome(len(task.X), error=TimeLimitError())
+        if not self.timeout or self._is_dask:  # Dask restarts a worker that is stuck
+            return None
+        seconds = self.timeout * len(task.X)
+        if self._pool.has_begun(future) if self._pool else future.running():
+            task.began = task.began or time.monotonic()
+            # An executor's worker keeps the time itself, unless hung code holds its GIL. There a
+            # task counts as running while it waits for another one, or for the process to start.
+            if time.monotonic() - task.began > (seconds if self._pool else 2 * seconds + _START):
+                return remote.timed_out(len(task.X), self.timeout)
+        return None
+
+    def _has_died(self, error: BaseException) -> bool:
+        """Tell whether a task's own worker died. A user's broken pool fails all tasks alike."""
+        if self._pool:
+            return isinstance(error, BrokenExecutor)
+        return type(error).__name__ == "KilledWorker"
+
+    def _release(self, future: Future) -> None:
+        del self._running[future]
+        if self._pool:
+            self._pool.release(future)
+        elif not future.done():
+            with suppress(Exception):
                 future.cancel()
 
-    def _submit(self, function: Any, *args: Any) -> Any:
-        if self._is_dask:
-            # Dask learns durations by a key's prefix. After a quick run under the same one, it
-            # would keep all tasks on the worker that holds the problem.
-            key = f"vmm_{self._token[:8]}-{uuid.uuid4().hex}"
-            return self.executor.submit(function, *args, key=key)
-        return self.executor.submit(function, *args)
-
-    def _pack(self) -> Any:
-        """Return the problem as bytes, or as it is for threads and where it does not pickle."""
+    def _pack(self) -> bytes | None:
+        """Return the problem as bytes; None for threads and where it does not pickle."""
         problem = self._problem
         if isinstance(self.executor, ThreadPoolExecutor):
-            return problem
+            return None
+        # Only the standard pool's processes run the main script, and none has a notebook.
+        shared = isinstance(self.executor, ProcessPoolExecutor) and hasattr(
+            sys.modules["__main__"], "__file__"
+        )
         try:
             if problem.callback is not None and not overrides(problem, "evaluate"):
                 problem = copy.copy(problem)
                 problem.callback = None  # it runs in the caller's process
-            return _dumps_by_value(problem) if self._is_dask else _dumps(problem)
-        except Exception:
-            return problem
-
-    def close(self) -> None:
-        """Ask the workers to drop the problem. The executor itself stays open."""
-        if isinstance(self._payload, bytes):
-            with suppress(Exception):  # it may be shut down or broken already
-                if self._is_dask:
-                    self.executor.run(_forget, self._token)
-                else:
-                    for _ in range(self._count):
-                        self._submit(_forget, self._token)
-        self._payload = self._on_cluster = None
+            return remote.dumps(problem, by_value=not shared)
+        except Exception as error:
+            if self.executor is not None:
+                return None
+            raise ValueError(
+                f"workers= and timeout= need a problem that pickles, but: {error}. Open files, "
+                "locks and connections inside _evaluate, or pass executor=ThreadPoolExecutor()."
+            ) from error

@@ -49,6 +49,7 @@ class Outcome:
     n_eval: int
     result: Pass | None = None
     error: BaseException | None = None
+    seconds: float = 0.0
 
 
 @dataclass
