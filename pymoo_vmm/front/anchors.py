@@ -15,7 +15,7 @@ from pymoo_vmm.front.selection import non_dominated
 # An end that gains less than this in one objective for each unit lost in another is only weakly
 # optimal. Smooth curves have real tails that are nearly flat; everything else is less exact.
 _TRADE_OFF_OF_CURVES, _TRADE_OFF = 1e-12, 1e-5
-# Descents end a hair inside their constraints. This share of the local slopes is how those differ.
+# Descents end just inside their constraints, which changes F by this share of its local variation.
 _CLEARANCE = 1e-9
 
 

@@ -23,16 +23,15 @@ from pymoo_vmm.front.selection import MOST_SORTED, non_dominated, thin
 # A converged point is exact to about this share of the ranges: steps aim 1e-8 inside constraints.
 # So a point that beats it by less is the same point.
 CONVERGED_TOLERANCE = 1e-7
-# Evolution breeds outliers that win a hair in one objective. A point that no descent has confirmed
-# defines the front only if it gains this much for each unit lost; a converged one may lie on a
-# tail that is nearly flat.
+# Against dominance-resistant outliers, a point that no descent has confirmed defines the front only
+# if it gains this much for each unit lost. A converged one may lie on a tail that is nearly flat.
 _TRADE_OFF, _TRADE_OFF_IF_CONVERGED = 1e-3, 1e-5
 # A point that gains this share of an objective's whole range belongs to the front at any price.
 # Evolution breeds many outliers beside a surface, so an unconfirmed point there needs the second.
 _CLEAR_TRADE_OFF, _CLEAR_ON_SURFACE = 0.02, 0.25
 # The archive keeps whole points up to these limits, and beyond them only their objectives.
 _MOST_POINTS, _MOST_NUMBERS, _LEAST_PER_POINT_WANTED = 3_000, 2_000_000, 2
-# Lags are measured against at least this share of an objective's variation over the box.
+# The ε-indicator is measured against at least this share of an objective's variation over the box.
 _LEAST_SCALE = 1e-4
 
 
@@ -129,7 +128,7 @@ class Archive:
         return replace(self, proper=proper, frame=frame)
 
     def gain(self, earlier: "Archive", settings: Settings) -> float:
-        """Return the sum of the leads of the new points, or the share of violation that is gone."""
+        """Return the sum of the new points' ε-indicators, or the share of violation removed."""
         if not earlier.feasible:
             before, now = (
                 settings.violation(a.points.values).min(initial=np.inf) for a in (earlier, self)
@@ -137,8 +136,8 @@ class Archive:
             return float(1 - now / before) if now < before else 0.0
         F, old = self.F, earlier.F
         new = ~np.isin(F.sum(axis=1), old.sum(axis=1))
-        leads = epsilon_ahead(self.frame.normalised(F[new]), self.frame.normalised(old))
-        return float(np.clip(leads, 0.0, 1.0).sum())
+        ahead = epsilon_ahead(self.frame.normalised(F[new]), self.frame.normalised(old))
+        return float(np.clip(ahead, 0.0, 1.0).sum())
 
     def bounded(self, count: int, spared: Array) -> Self:
         """Return an archive that fits in memory. It keeps the points with the given objectives."""
@@ -157,7 +156,7 @@ class Archive:
     def _nearer_to_feasible(self, points: Points, settings: Settings) -> Self:
         known = Points.join([points, self.points])
         violation = settings.violation(known.values)
-        # One whose objectives are missing is of no use to report, and a verdict is worth a hair.
+        # One whose objectives are missing is no use to report. One with a status wins a near tie.
         violation[~finite_rows(known.values) | (violation == 0)] = np.inf
         if not np.isfinite(violation).any():
             return self

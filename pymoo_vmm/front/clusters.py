@@ -12,8 +12,8 @@ FEWEST = 60
 _STRETCH, _MOST_STRETCH = 0.3, 0.15
 # The share of the other objectives that breaks ties between landmarks.
 _TIE = 1e-3
-# Points within so many spacings of each other are a crowd.
-_CROWD = 1.4
+# The radius of the density estimate, in spacings.
+_BANDWIDTH = 1.4
 # Few centres always get the steps of fine spacing: they are cheap, and each place matters more.
 _LLOYD_STEPS = 8
 # Fine spacing takes this multiple of the points in a cloud, and of the steps.
@@ -22,17 +22,17 @@ FINE = 3
 _OVERSHOOT = 1.8
 
 
-def cover(P: Array, count: int) -> Array:
+def net(P: Array, count: int) -> Array:
     """Return the rows of `count` well-spread points, or of enough to see a surface."""
     return fill(P, extremes(P), max(count, FEWEST))
 
 
-def spacing(cover: Array, count: int) -> float:
-    """Return the distance between neighbours, once a `cover` has all its points."""
-    if len(cover) == 1:
+def spacing(net: Array, count: int) -> float:
+    """Return the distance between neighbours, once a `net` has all its points."""
+    if len(net) == 1:
         return 1.0
-    missing = len(cover) / max(count, FEWEST)
-    return float(np.median(gaps(cover)) * missing ** (1 / (cover.shape[1] - 1)))
+    missing = len(net) / max(count, FEWEST)
+    return float(np.median(gaps(net)) * missing ** (1 / (net.shape[1] - 1)))
 
 
 def tips(P: Array) -> Array:
@@ -67,9 +67,9 @@ def even_centres(
 ) -> Array:
     """Return up to `count` centres by Lloyd's method, the pinned ones first.
 
-    The points come in random order. Those in a crowd weigh less, so only the cloud's shape counts.
+    The points come in random order. Each weighs its inverse density, so only the shape counts.
     """
-    weights = 1 / _density(points, points[: 6 * count + 200], _CROWD * spacing)
+    weights = 1 / _density(points, points[: 6 * count + 200], _BANDWIDTH * spacing)
     some = points[: 10 * count + 200]
     centres = np.vstack([pinned, some[farthest(some, count - len(pinned), pinned)]])
     for step in range(_LLOYD_STEPS * (FINE if count < FEWEST else effort), 0, -1):

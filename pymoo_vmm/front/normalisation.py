@@ -118,5 +118,5 @@ def epsilon_ahead(P: Array, front: Array) -> Array:
 
 
 def across(P: Array) -> Array:
-    """Project along (1, …, 1), the line on which an aimed descent meets the front."""
+    """Project along (1, …, 1), the line on which a descent to a target meets the front."""
     return P - P.mean(axis=-1, keepdims=True)

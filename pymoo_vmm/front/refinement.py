@@ -1,4 +1,4 @@
-"""Covers a front with waves of aimed descents: first to explore it, then to place the points."""
+"""Refines a front with waves of scalarised descents: they explore it, then place the points."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -15,11 +15,11 @@ from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.anchors import Anchors, Ends, finished, pruned
 from pymoo_vmm.front.archive import Archive, admissible
 from pymoo_vmm.front.curve import Curve
-from pymoo_vmm.front.rays import Placing
-from pymoo_vmm.front.scalarizations import FailedTargets, Subproblems
+from pymoo_vmm.front.rays import Placed, Placing
+from pymoo_vmm.front.scalarizations import END, SCOUT, SHARE, Blends, FailedTargets, Subproblems
 from pymoo_vmm.front.surface import Surface
 
-# An end that lags behind the archive by this share of the ranges lies on a local front.
+# An end whose ε-indicator is this share of the ranges behind the archive lies on a local front.
 LOCAL_EPSILON = 5e-3
 _MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
 # Exploring ends after so many trial points for each point wanted, or if that is more, so many
@@ -28,7 +28,7 @@ _EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
 # Exploring a surface ends when fewer than this share of a wave's points open new ground.
 _NOVEL = 0.05
 # Failed targets are forgotten when the front that they were aimed at loses this share of its ends.
-_FALLEN = 0.3
+_SURPASSED = 0.3
 
 
 @dataclass
@@ -43,18 +43,18 @@ class Aimed(Batch):
 
 @dataclass
 class Refinement:
-    """What descents have learnt of the front's shape, and how far the covering has got.
+    """What descents have learnt of the front's shape, and how far its refinement has got.
 
     Attributes:
         failed: The reference points that were not reached.
         typical: (m,) How much each objective would vary over the box if it were linear.
-        ends: The anchors's points; None while there are none.
+        ends: The anchor points; None while there are none.
         aimed: The wave that is running.
         count: The points to place.
         fine: Whether those of a surface are placed with more care; see `Surface`.
         trials_left: What exploring may still spend.
         centres: (count, m) Where the points of a surface belong, in the units of F.
-        result: (count, m) The objectives of the points chosen when the last cover ended.
+        result: (count, m) The objectives of the points chosen when the last refinement ended.
     """
 
     failed: FailedTargets
@@ -73,10 +73,10 @@ class Refinement:
     @classmethod
     def empty(cls, n_obj: int) -> Self:
         """Return the state before any descent."""
-        return cls(FailedTargets.none(n_obj))
+        return cls(FailedTargets(np.zeros((0, n_obj)), np.zeros(0, dtype=int)))
 
     def begin(self, count: int, trials_per_descent: float, fine: bool) -> None:
-        """Refinement the front anew, from the ends that are known."""
+        """Refine the front anew, from the ends that are known."""
         self.count, self.exploring, self.centres, self.result = count, True, None, None
         self.n_exploring, self.n_placing, self.fine = 0, 0, fine
         each = max(_EXPLORING_TRIALS, _EXPLORING_DESCENTS * trials_per_descent)
@@ -88,8 +88,8 @@ class Refinement:
             return np.zeros(0)
         behind = archive.epsilon_behind(self.ends.points.values) > LOCAL_EPSILON
         theta = self.ends.points.theta[behind]
-        if behind.mean() > _FALLEN:
-            self.failed = FailedTargets.none(len(archive.typical))
+        if behind.mean() > _SURPASSED:
+            self.failed = self.failed.take(np.zeros(0, dtype=int))
         self.ends = None if behind.all() else self.ends.take(~behind)
         return theta
 
@@ -107,16 +107,14 @@ class Refinement:
         settled = np.zeros((len(points), len(scalarizations.corner_weights(m))), dtype=bool)
         self.aimed = None
         if aimed is not None and before is not None:
-            pushed = aimed.kind == scalarizations.END
+            pushed = aimed.kind == END
             settled[pushed, aimed.corner[pushed]] = True
             before.settled[aimed.parent[pushed], aimed.corner[pushed]] = True
-            guide = (aimed.kind == scalarizations.SCOUT) & (points.status <= STALLED)
+            guide = (aimed.kind == SCOUT) & (points.status <= STALLED)
             points.status = np.where(guide, LIVE, points.status)
-        found = Ends(points, outcome.warm, outcome.nearby, settled).take(
-            admissible(points, settings)
-        )
-        if len(found):
-            found = found.take(archive.epsilon_behind(found.points.values) <= LOCAL_EPSILON)
+        rows = np.flatnonzero(admissible(points, settings))
+        rows = rows[archive.epsilon_behind(points.values[rows]) <= LOCAL_EPSILON]
+        found = Ends(points, outcome.warm, outcome.nearby, settled).take(rows)
         if len(found):
             ends = found if before is None else Ends.join([before, found])
             self.ends = pruned(ends, self._typical, settings)
@@ -128,7 +126,7 @@ class Refinement:
         aim, kept = aimed.scalarization, np.isin(points.start, self.ends.points.start)
         offset = dot(aim.weights, (points.values[:, :m] - aim.reference)[:, None, :])
         arrived = np.ptp(offset, axis=1) <= 2 * aim.zone
-        missed = (aimed.kind < scalarizations.END) & (aim.zone < np.inf) & ~(arrived & kept)
+        missed = (aimed.kind < END) & (aim.zone < np.inf) & ~(arrived & kept)
         failed = FailedTargets(aim.reference, aimed.kind).take(missed)
         self.failed = FailedTargets.join([self.failed, failed])
         if m > 2 and self.exploring and self.n_exploring > 1:
@@ -150,8 +148,7 @@ class Refinement:
         allowed = self.n_exploring < _MOST_EXPLORING_WAVES and self.trials_left > 0
         anchors = Anchors(self.ends, self._typical, settings)
         if m > 1 and self.exploring and allowed:
-            shape = self._shape(anchors)
-            plan = shape.explore() if isinstance(shape, Curve) else shape.explore(rng)
+            plan = self._shape(anchors).explore(rng)
             self.n_exploring += plan is not None
         if plan is None:
             self.exploring = False
@@ -161,15 +158,17 @@ class Refinement:
             chosen, plan = self._place(anchors, placing, rng)
             if plan is None and not self.n_placing:
                 unfinished = np.unique(chosen[anchors.points.status[chosen] == LIVE])
-                plan = scalarizations.merged([scalarizations.onward(unfinished, anchors)])
+                blends = Blends.at(unfinished, anchors.P[unfinished])
+                onward = Subproblems.of(blends, scalarizations.augmented(m, SHARE), np.inf)
+                plan = Subproblems.merged([onward])
             self.n_placing += 1
             if plan is None or self.n_placing > _MOST_PLACING_WAVES:
                 self.result = anchors.points.values[chosen, :m]
                 return None
         starts = scalarizations.starts_for(plan, anchors, first_id + np.arange(len(plan)))
         assert starts.scalarization is not None
-        self.aimed = Aimed(plan.parent, np.array(plan.kind), plan.corner, starts.scalarization)
-        return starts, plan.kind >= scalarizations.END
+        self.aimed = Aimed(plan.parent, plan.kind, plan.corner, starts.scalarization)
+        return starts, plan.kind >= END
 
     @property
     def _typical(self) -> Array:
@@ -181,9 +180,7 @@ class Refinement:
             return Curve(anchors, self.failed, self.count)
         return Surface(anchors, self.failed, self.count, self.fine)
 
-    def _place(
-        self, anchors: Anchors, placing: Placing | None, rng: np.random.Generator
-    ) -> tuple[Array, Subproblems | None]:
+    def _place(self, anchors: Anchors, placing: Placing | None, rng: np.random.Generator) -> Placed:
         if anchors.frame.is_point:
             best = anchors.P.sum(axis=1).argmin()
             return np.full(1 if placing is None else len(placing(anchors, 0)[0]), best), None

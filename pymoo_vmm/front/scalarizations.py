@@ -1,6 +1,6 @@
 """Subproblems for descents: where each starts, and what it minimises."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -24,18 +24,23 @@ FIRST_SHARE, SHARE = 0.02, 1e-3
 _CORNER_SHARE = 1e-4
 # No objective of a first descent falls at less than this rate beside the others.
 _LEAST_RATE = 0.1
-# Slopes below this share of an objective's variation are those of a plateau.
+# Derivatives below this share of an objective's variation are those of a plateau.
 _FLAT = 1e-4
 
 
 @dataclass
 class Blends(Batch):
-    """Points `x[parent] + Σ share · (x[others] − x[parent])`, where x are anchors points."""
+    """Points `x[parent] + Σ share · (x[others] − x[parent])`, where x are the anchors."""
 
     parent: Array  # (K,) a row of the anchors
     others: Array  # (K, any) further rows
     share: Array  # (K, any)
-    reference: Array  # (K, m) where the blend should epsilon_ahead, in normalised objectives
+    reference: Array  # (K, m) the target, in normalised objectives
+
+    @classmethod
+    def at(cls, parent: Array, reference: Array) -> Self:
+        """Return the anchors themselves."""
+        return cls(parent, parent[:, None], np.zeros((len(parent), 1)), reference)
 
 
 @dataclass
@@ -47,6 +52,27 @@ class Subproblems(Blends):
     kind: Array  # (K,) BETWEEN to SCOUT
     corner: Array  # (K,) for an END or a SCOUT, its number in `corner_weights`
 
+    @classmethod
+    def of(cls, blends: Blends, weights: Array, zone: float, kind: int = BETWEEN) -> Self:
+        """Return subproblems that start at the blends. `weights` are broadcast."""
+        count, m = blends.reference.shape
+        columns = (np.full(count, value) for value in (zone, kind, 0))
+        return cls(*vars(blends).values(), np.broadcast_to(weights, (count, m, m)), *columns)
+
+    @classmethod
+    def to_corners(
+        cls, corner: Array, parent: Array, other: Array, share: Array, weights: Array
+    ) -> Self:
+        """Return subproblems that look for corners, by their number in `corner_weights`."""
+        blends = Blends(parent, other[:, None], share[:, None], np.zeros(weights.shape[:2]))
+        return replace(cls.of(blends, weights, 0.0, END), corner=corner)
+
+    @classmethod
+    def merged(cls, plans: list[Self]) -> Self | None:
+        """Return all subproblems in one batch, or None if there are none."""
+        plans = [plan for plan in plans if len(plan)]
+        return cls.join(plans) if plans else None
+
 
 @dataclass
 class FailedTargets(Batch):
@@ -55,51 +81,10 @@ class FailedTargets(Batch):
     reference: Array  # (K, m) in the units of F
     kind: Array  # (K,) of the subproblem
 
-    @classmethod
-    def none(cls, n_obj: int) -> Self:
-        """Return an empty batch."""
-        return cls(np.zeros((0, n_obj)), np.zeros(0, dtype=int))
-
-
-def subproblems(
-    blends: Blends, weights: Array, zone: float, kind: Array | int = BETWEEN
-) -> Subproblems:
-    """Return subproblems that start at the blends. `weights` and `kind` are broadcast."""
-    count, m = blends.reference.shape
-    return Subproblems(
-        **vars(blends),
-        weights=np.broadcast_to(weights, (count, m, m)),
-        zone=np.full(count, zone),
-        kind=np.broadcast_to(kind, count),
-        corner=np.zeros(count, dtype=int),
-    )
-
 
 def augmented(m: int, share: float) -> Array:
     """Return the weights that add a share of all objectives to each."""
     return np.eye(m) + share
-
-
-def to_corners(
-    corner: Array, parent: Array, other: Array, share: Array, weights: Array
-) -> Subproblems:
-    """Return subproblems that look for corners, by their number in `corner_weights`."""
-    ideal = np.zeros(weights.shape[:2])
-    plan = subproblems(Blends(parent, other[:, None], share[:, None], ideal), weights, 0.0, END)
-    plan.corner = corner
-    return plan
-
-
-def onward(parent: Array, anchors: Anchors) -> Subproblems:
-    """Return subproblems that finish descents which were cut short."""
-    blends = Blends(parent, parent[:, None], np.zeros((len(parent), 1)), anchors.P[parent])
-    return subproblems(blends, augmented(anchors.settings.n_obj, SHARE), np.inf)
-
-
-def merged(plans: list[Subproblems]) -> Subproblems | None:
-    """Return all subproblems in one batch, or None if there are none."""
-    plans = [plan for plan in plans if len(plan)]
-    return Subproblems.join(plans) if plans else None
 
 
 def corner_weights(m: int, share: float = SHARE, share_of_rest: float = SHARE) -> Array:
@@ -130,7 +115,7 @@ def typical_variation(X: Array, sampled: Array, J: Array, settings: Settings) ->
 
 
 def first_aims(F: Array, corner: Array, typical: Array, rng: np.random.Generator) -> Scalarization:
-    """Return the aims of independent starts, whose first values are F.
+    """Return the scalarisations of independent starts, whose first values are F.
 
     Those with a `corner` of at least 0 look for it. The others descend in all objectives, at rates
     that differ from start to start, so that they do not all meet in the middle of the front.
@@ -147,7 +132,7 @@ def first_aims(F: Array, corner: Array, typical: Array, rng: np.random.Generator
 def starts_for(plan: Subproblems, anchors: Anchors, ids: Array) -> Starts:
     """Return the starts of the descents that solve the subproblems."""
     points, parent, settings = anchors.points, plan.parent, anchors.settings
-    X = points.X[parent]
+    X, extent = points.X[parent], anchors.frame.extent
     step = np.zeros_like(X)
     for other, share in zip(plan.others.T, plan.share.T, strict=True):
         step += share[:, None] * (points.X[other] - X)
@@ -158,17 +143,11 @@ def starts_for(plan: Subproblems, anchors: Anchors, ids: Array) -> Starts:
         margin *= upper > lower
         lower, upper = lower + margin, upper - margin
     # The parent's curvature is that of its own weighted sum, whose weights had another size.
-    size = dot(points.weights[parent, : settings.n_obj], anchors.frame.extent)
+    size = dot(points.weights[parent, : settings.n_obj], extent)
     size /= plan.weights.sum(axis=2).mean(axis=1)
     warm = anchors.ends.warm.take(parent)
     warm.scale = warm.scale * size
     farthest = np.abs(points.X).max(axis=0) if settings.loose else np.zeros(0)
-    return Starts(
-        np.clip(X, lower, upper, out=X),
-        ids,
-        Scalarization(
-            plan.weights / anchors.frame.extent, anchors.frame.raw(plan.reference), plan.zone
-        ),
-        warm,
-        FrontFacts(np.tile(anchors.frame.extent, (len(X), 1)), np.tile(farthest, (len(X), 1))),
-    )
+    aim = Scalarization(plan.weights / extent, anchors.frame.raw(plan.reference), plan.zone)
+    facts = FrontFacts(np.tile(extent, (len(X), 1)), np.tile(farthest, (len(X), 1)))
+    return Starts(np.clip(X, lower, upper, out=X), ids, aim, warm, facts)

@@ -110,6 +110,11 @@ def nearest(points: Array, others: Array) -> Array:
     return np.concatenate([table.argmin(axis=1) for table in squared_distances(points, others)])
 
 
+def neighbours(points: Array, others: Array, count: int) -> tuple[Array, Array]:
+    """Return the distances and rows of the `count` others, or all, nearest to each point."""
+    return tuple(KDTree(others).query(points, k=range(1, min(len(others), count) + 1)))
+
+
 def gaps(P: Array) -> Array:
     """Return each row's distance to the nearest other; 0 for a single row."""
     return KDTree(P).query(P, k=2)[0][:, 1] if len(P) > 1 else np.zeros(len(P))

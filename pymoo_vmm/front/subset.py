@@ -11,8 +11,8 @@ from pymoo_vmm.arrays import Array, norm
 from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.front import clusters
 from pymoo_vmm.front.archive import CONVERGED_TOLERANCE, Archive
-from pymoo_vmm.front.chain import Chain
 from pymoo_vmm.front.normalisation import across, epsilon_ahead
+from pymoo_vmm.front.polyline import Polyline
 from pymoo_vmm.front.selection import distances_to_rays, fill, gaps, nearest, non_dominated
 
 # From normalised points to the score of each (columns) for each direction. Lower is better.
@@ -22,11 +22,11 @@ Scores = Callable[[Array], Array]
 _HEIGHT = 0.3
 # A converged point is chosen though it lies this share of the spacing farther away.
 _FAVOUR = 0.2
-# A front has advanced when its old points lag by this share of the ranges, on average.
+# A front has advanced when its old points are behind by this share of the ranges, on average.
 _ADVANCE = 5e-4
 # Evenly spaced points on a front that spans [0, 1] are up to this far apart, times their number to
-# the power −1 / (m − 1). A new point that leads by more opens new ground, as does any above the
-# second number beside a front of a single point.
+# the power −1 / (m − 1). A new point whose ε-indicator is larger opens new ground, as does any
+# above the second number beside a front of a single point.
 _SPACING, _FINEST = 1.4, 2e-3
 # So does a point that is so many spacings away, if its ε-indicator is the second number. These are
 # the spacings of a front of at most the third number of points.
@@ -40,8 +40,8 @@ class Change:
     """How a front has changed since some of its points were noted.
 
     Attributes:
-        advanced: Whether those points are now dominated, by more than a hair on average.
-        extended: Whether it reaches where they give no cover.
+        advanced: Whether those points are now dominated by a clear margin, on average.
+        extended: Whether it reaches where none of them is near.
     """
 
     advanced: bool
@@ -105,8 +105,8 @@ def select(archive: Archive, count: int, references: Array | None, scores: Score
     if scores is not None:
         return chosen
     if references is None or len(references) > 1:
-        twins = KDTree(P[chosen]).query_pairs(CONVERGED_TOLERANCE, output_type="ndarray")
-        chosen = np.delete(chosen, twins[:, 1])
+        duplicates = KDTree(P[chosen]).query_pairs(CONVERGED_TOLERANCE, output_type="ndarray")
+        chosen = np.delete(chosen, duplicates[:, 1])
         # With many objectives, the farthest points are those that are far behind the front.
         for spare in (rows[status[rows] == CONVERGED], rows):
             pool = np.union1d(spare, chosen)
@@ -117,11 +117,11 @@ def select(archive: Archive, count: int, references: Array | None, scores: Score
 def _even_references(P: Array, count: int) -> Array:
     """Return `count` evenly spaced places on the front that more than `count` points lie on."""
     if P.shape[1] == 2:
-        chain = Chain.of_dense(P[np.argsort(P[:, 0])], count)
-        return chain.at(chain.even_arcs(count))
+        line = Polyline.of_dense(P[np.argsort(P[:, 0])], count)
+        return line.at(line.even_arcs(count))
     # Looking at a front must not use up the run's random numbers.
     cloud = np.random.default_rng(0).permutation(P)[: _CLOUD * count]
-    spacing = clusters.spacing(P[clusters.cover(P, count)], count)
+    spacing = clusters.spacing(P[clusters.net(P, count)], count)
     pinned = clusters.landmarks(P, count, spacing)
     return clusters.even_centres(clusters.stretched(cloud, spacing), count, pinned, spacing)
 

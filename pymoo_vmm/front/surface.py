@@ -15,8 +15,8 @@ from pymoo_vmm.descent.settings import TINY
 from pymoo_vmm.front import clusters, scalarizations
 from pymoo_vmm.front.anchors import Anchors
 from pymoo_vmm.front.normalisation import across
-from pymoo_vmm.front.scalarizations import Blends, FailedTargets, Subproblems
-from pymoo_vmm.front.selection import farthest, fill, gaps
+from pymoo_vmm.front.scalarizations import SCOUT, SHARE, Blends, FailedTargets, Subproblems
+from pymoo_vmm.front.selection import farthest, fill, gaps, neighbours
 
 # A local fit uses so many points for each objective. Those within this share of the spacing weigh
 # alike, and directions in which they spread less than the third number are left alone.
@@ -25,7 +25,7 @@ _FIT_POINTS, _FIT_FLOOR, _RIDGE = 3, 0.3, 1e-3
 # this far from all that is known; and its descent may miss it by this much.
 _HOLE, _UNEXPLORED, _EXPLORING_ZONE = 0.5, 1.05, 1.2
 # A point within this share of the spacing serves a centre, and one that is sent there may miss it
-# by the second. Closer aims cost steps, and gain little.
+# by the second. Tighter zones cost steps, and gain little.
 _NEAR, _PLACING_ZONE = 0.2, 0.3
 # Centres that lie closer than this share of the expected spacing show a front of lower dimension.
 _DEGENERATE = 0.7
@@ -59,20 +59,20 @@ class Surface:
         self.m = self.P.shape[1]
         self.missed = anchors.frame.normalised(failed.reference)
         self.failed = across(self.missed)
-        # Whether placing found that the anchors was explored at too wide a spacing.
+        # Whether placing found that the front was explored at too wide a spacing.
         self.too_coarse = False
         self.size, self.tips = max(count, clusters.FEWEST), clusters.tips(self.P)
 
     @cached_property
-    def cover(self) -> Array:
-        """The rows of `size` points that cover the anchors."""
-        return clusters.cover(self.P, self.count)
+    def net(self) -> Array:
+        """The rows of `size` points that are well spread among the anchors."""
+        return clusters.net(self.P, self.count)
 
     @cached_property
     def spacing(self) -> float:
         """The typical distance between neighbours, once there are `size` points."""
-        # The later picks from a small anchors are twins of earlier ones.
-        distinct = self.cover[: max(len(self.P) // 2, self.m)]
+        # The later picks from few anchors are near-duplicates of earlier ones.
+        distinct = self.net[: max(len(self.P) // 2, self.m)]
         return clusters.spacing(self.P[distinct], self.count)
 
     @cached_property
@@ -89,8 +89,7 @@ class Surface:
     def _fitted(self, targets: Array) -> Blends:
         """Return the blends that lead to the targets, by moving least squares of x on f."""
         flat, goal = across(self.P), across(targets)
-        reach = min(len(flat), _FIT_POINTS * self.m)
-        near = KDTree(flat).query(goal, k=list(range(1, reach + 1)))[1]
+        near = neighbours(goal, flat, _FIT_POINTS * self.m)[1]
         parent, offsets = near[:, 0], flat[near] - flat[near[:, :1]]
         distance = np.linalg.norm(flat[near] - goal[:, None], axis=2, keepdims=True)
         weighted = offsets / (distance + _FIT_FLOOR * self.spacing) ** 4
@@ -106,21 +105,21 @@ class Surface:
         rate = np.maximum(target * (1 - target), 1e-12)
         rate = np.maximum(rate / rate.max(axis=1, keepdims=True), _LEAST_RATE)
         rate[((target < 0) | (target > 1)).any(axis=1)] = 1.0
-        weights = scalarizations.augmented(self.m, scalarizations.SHARE) / rate[:, :, None]
-        return scalarizations.subproblems(blends, weights, zone)
+        weights = scalarizations.augmented(self.m, SHARE) / rate[:, :, None]
+        return Subproblems.of(blends, weights, zone)
 
     def explore(self, rng: np.random.Generator) -> Subproblems | None:
         """Return subproblems that push the corners, fill holes and probe past the edge."""
         plans = self._corners()
         known = np.vstack([across(self.P), self.failed])
         if len(self.P) > 1:
-            anchor = rng.integers(len(self.cover), size=_CANDIDATES * self.size)
+            anchor = rng.integers(len(self.net), size=_CANDIDATES * self.size)
             # Near neighbours refine; far ones and the tips bridge patches that have not met yet.
             reach = min(len(self.P), _PARTNERS)
             rank = (reach ** rng.uniform(0.15, 1, size=len(anchor))).astype(int).clip(1, reach - 1)
-            other = KDTree(self.P).query(self.P[self.cover], k=reach)[1][anchor, rank][:, None]
+            other = KDTree(self.P).query(self.P[self.net], k=reach)[1][anchor, rank][:, None]
             other[::3, 0] = rng.choice(self.tips, len(other[::3]))
-            parent = self.cover[anchor]
+            parent = self.net[anchor]
             length = np.linalg.norm(self.P[other[:, 0]] - self.P[parent], axis=1, keepdims=True)
             inward = rng.uniform(*_INWARD, size=other.shape)
             outward = -np.minimum(1.0, max(_OUTWARD, 1.5 * self.spacing) / length)
@@ -129,11 +128,11 @@ class Surface:
                 picks = farthest(across(plan.reference), quota, known, _UNEXPLORED * self.spacing)
                 plans.append(self._aim_at(plan.take(picks), _EXPLORING_ZONE * self.spacing))
             if len(self.failed) > len(self.P) + self.size // 2:
-                # Most aims miss, so x is far from linear in f. Sample ever closer to known points.
+                # Most miss, so x is far from linear in f. Sample ever closer to known points.
                 some = slice(self.size)
                 share = _LEAST_SHARE ** rng.random(other[some].shape)
                 plans.append(self._aim_at(self._blends(parent[some], other[some], share), np.inf))
-        return scalarizations.merged(plans)
+        return Subproblems.merged(plans)
 
     def _corners(self) -> list[Subproblems]:
         """Push each corner from its best point, and scout for those that are still far off."""
@@ -142,27 +141,23 @@ class Surface:
         best = distance.argmin(axis=1)
         corner = np.flatnonzero(~anchors.ends.settled[best, np.arange(len(best))])
         best = best[corner]
-        ends = scalarizations.to_corners(corner, best, best, np.zeros(len(best)), weights[corner])
+        ends = Subproblems.to_corners(corner, best, best, np.zeros(len(best)), weights[corner])
         # An objective whose corner is missing has too small a range to be measured by.
-        bare = scalarizations.corner_weights(self.m, 0.0, 0.0)[corner] * (
-            anchors.frame.extent / anchors.typical
-        )
+        bare = scalarizations.corner_weights(self.m, 0.0, 0.0)[corner]
+        bare *= anchors.frame.extent / anchors.typical
         bare /= bare.max(axis=(1, 2), keepdims=True)
-        scouts = replace(ends, weights=bare, kind=np.full(len(best), scalarizations.SCOUT))
+        scouts = replace(ends, weights=bare, kind=np.full(len(best), SCOUT))
         return [ends, scouts.take((corner >= self.m) & (distance[corner, best] > _MISSING_CORNER))]
 
     def _cloud(self, rng: np.random.Generator) -> Array:
         """Return blends, in random order, that cover the front but none of its holes."""
         known = len(self.P)
-        reach = min(known, 3 * self.m**2)
-        distance, neighbours = KDTree(self.P).query(self.P, k=list(range(1, reach + 1)))
-        room = distance[:, min(reach - 1, self.m)] + 1e-12
-        drawn = rng.choice(
-            known, _CANDIDATES * self.effort * self.m * self.size, p=room / room.sum()
-        )
-        parent = np.append(np.arange(known), drawn)
+        distance, near = neighbours(self.P, self.P, 3 * self.m**2)
+        room = distance[:, min(known - 1, self.m)] + 1e-12
+        draws = _CANDIDATES * self.effort * self.m * self.size
+        parent = np.append(np.arange(known), rng.choice(known, draws, p=room / room.sum()))
         within = (distance <= _CHORD * room[:, None]).sum(axis=1, keepdims=True)
-        others = neighbours[parent[:, None], rng.integers(within[parent], size=(len(parent), 2))]
+        others = near[parent[:, None], rng.integers(within[parent], size=(len(parent), 2))]
         share = np.sort(rng.dirichlet(np.ones(3), size=len(parent)), axis=1)[:, :2]
         share[:known] = 0.0
         cloud = self._blends(parent, others, share).reference
@@ -175,22 +170,19 @@ class Surface:
         return clusters.stretched(cloud[rows], self.spacing / self.effort)
 
     def place(self, rng: np.random.Generator) -> tuple[Array, Subproblems | None]:
-        """Return centres for the points, and subproblems for those that the anchors misses."""
+        """Return centres for the points, and subproblems for those that no anchor serves."""
         centres = self._centres(rng)
-        if (
-            self.count >= self.size
-            and (found := np.median(gaps(centres))) < _DEGENERATE * self.spacing
-        ):
-            self.spacing, self.too_coarse = float(found), True
+        found = float(np.median(gaps(centres)))
+        if self.count >= self.size and found < _DEGENERATE * self.spacing:
+            self.spacing, self.too_coarse = found, True
             centres = self._centres(rng)
         plan = self._fitted(centres[self._match(centres)[0] > _NEAR * self.spacing])
-        return centres, scalarizations.merged([self._aim_at(plan, _PLACING_ZONE * self.spacing)])
+        return centres, Subproblems.merged([self._aim_at(plan, _PLACING_ZONE * self.spacing)])
 
     def _centres(self, rng: np.random.Generator) -> Array:
         pinned = clusters.landmarks(self.P, self.count, self.spacing)
-        return clusters.even_centres(
-            self._cloud(rng), self.count, pinned, self.spacing, self.effort
-        )
+        cloud = self._cloud(rng)
+        return clusters.even_centres(cloud, self.count, pinned, self.spacing, self.effort)
 
     def _match(self, centres: Array) -> tuple[Array, Array]:
         rows = np.flatnonzero(self.anchors.finished)
@@ -198,5 +190,5 @@ class Surface:
         return distance, rows[nearest]
 
     def choose(self, centres: Array) -> Array:
-        """Return the anchors's points that are nearest to the centres."""
+        """Return the anchors that are nearest to the centres."""
         return np.sort(fill(self.P, self._match(centres)[1], self.count))

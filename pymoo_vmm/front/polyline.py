@@ -1,4 +1,4 @@
-"""A front of two objectives as a chain of points, and even spacing along its pieces."""
+"""A front of two objectives as a polyline of points, and even spacing along its pieces."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,14 +13,14 @@ from pymoo_vmm.front.selection import fill
 _WIDE = 1.5
 # However few points are wanted, gaps are judged against the spacing of so many intervals.
 _FEWEST_INTERVALS = 10
-# A chain that is nearly all gaps is spaced as if this share of it were solid.
+# A polyline that is nearly all gaps is spaced as if this share of it were solid.
 _LEAST_SOLID = 0.1
 # Gaps shorten the spacing, which shows more gaps. This settles in a few passes.
 _PASSES = 4
 
 
 @dataclass
-class Chain:
+class Polyline:
     """Normalised points in order of f₁.
 
     Attributes:
@@ -37,7 +37,7 @@ class Chain:
 
     @classmethod
     def of(cls, P: Array, suspect: Array, count: int) -> Self:
-        """Return the chain whose gaps are the `suspect` links that are wide for `count` points."""
+        """Return the line whose gaps are the `suspect` links that are wide for `count` points."""
         lengths = np.linalg.norm(np.diff(P, axis=0), axis=1)
         intervals = max(count - 1, _FEWEST_INTERVALS)
         solid = max(lengths[~suspect].sum(), _LEAST_SOLID * lengths.sum())
@@ -46,19 +46,19 @@ class Chain:
 
     @classmethod
     def of_dense(cls, P: Array, count: int) -> Self:
-        """Return the chain of many points, in which every wide link is a gap."""
-        chain = cls.of(P, np.zeros(len(P) - 1, dtype=bool), count)
+        """Return the polyline of many points, in which every wide link is a gap."""
+        polyline = cls.of(P, np.zeros(len(P) - 1, dtype=bool), count)
         for _ in range(_PASSES):
-            chain = cls.of(P, chain.lengths > _WIDE * chain.spacing, count)
-        return chain
+            polyline = cls.of(P, polyline.lengths > _WIDE * polyline.spacing, count)
+        return polyline
 
     @cached_property
     def arc(self) -> Array:
-        """The distance of each point along the chain."""
+        """The distance of each point along the polyline."""
         return np.concatenate([[0.0], np.cumsum(self.lengths)])
 
     def even_arcs(self, count: int) -> Array:
-        """Return where along the chain the points belong: evenly on each piece, ends included."""
+        """Return where along the line the points belong: evenly on each piece, ends included."""
         if count == 1:
             return self.arc[[self.P.max(axis=1).argmin()]]
         cuts = np.flatnonzero(self.gap)
@@ -76,10 +76,10 @@ class Chain:
         )
 
     def at(self, arcs: Array) -> Array:
-        """Return the normalised objectives at distances along the chain."""
+        """Return the normalised objectives at distances along the polyline."""
         return np.column_stack([np.interp(arcs, self.arc, column) for column in self.P.T])
 
-    def roughness(self, arcs: Array) -> float:
-        """Return a number proportional to the mean distance from the chain to points on it."""
+    def unevenness(self, arcs: Array) -> float:
+        """Return a number proportional to the mean distance from the polyline to points on it."""
         solid = np.concatenate([[0.0], np.cumsum(self.lengths * ~self.gap)])
         return float(np.sum(np.diff(np.interp(np.sort(arcs), self.arc, solid)) ** 2))
