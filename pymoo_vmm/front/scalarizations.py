@@ -56,8 +56,9 @@ class Subproblems(Blends):
     def of(cls, blends: Blends, weights: Array, zone: float, kind: int = BETWEEN) -> Self:
         """Return subproblems that start at the blends. `weights` are broadcast."""
         count, m = blends.reference.shape
-        columns = (np.full(count, value) for value in (zone, kind, 0))
-        return cls(*vars(blends).values(), np.broadcast_to(weights, (count, m, m)), *columns)
+        rest = {"zone": np.full(count, zone), "kind": np.full(count, kind)}
+        rest |= {"weights": np.broadcast_to(weights, (count, m, m)), "corner": np.zeros(count, int)}
+        return cls(**vars(blends), **rest)
 
     @classmethod
     def to_corners(
@@ -99,6 +100,11 @@ def corner_weights(m: int, share: float = SHARE, share_of_rest: float = SHARE) -
     # The row of the objective that is left out repeats the next one.
     rest = eye[(np.arange(m) + np.eye(m, dtype=int)) % m]
     return np.concatenate([alone, rest + share_of_rest])
+
+
+def corner_rows(P: Array) -> Array:
+    """Return the row of the normalised points that is best for each of `corner_weights`."""
+    return (corner_weights(P.shape[1], FIRST_SHARE) @ P.T).max(axis=1).argmin(axis=1)
 
 
 def typical_variation(X: Array, sampled: Array, J: Array, settings: Settings) -> Array:
