@@ -1,6 +1,7 @@
 """The one archive: the feasible non-dominated points among all that a run has evaluated."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,8 @@ from pymoo_vmm.front.normalisation import (
     properly_efficient,
     rounding,
 )
+from pymoo_vmm.front.preference import Preference
+from pymoo_vmm.front.scalarizations import corner_rows
 from pymoo_vmm.front.selection import MOST_SORTED, non_dominated, thin
 
 # A converged point is exact to about this share of the ranges: steps aim 1e-8 inside constraints.
@@ -58,6 +61,7 @@ class Archive:
         thinned: (any, m) The objectives of points that were dropped to save memory. What they
             dominate stays out.
         feasible: Whether a feasible point is known.
+        preference: The part of the front that the user wants, if not all of it.
     """
 
     points: Points
@@ -66,6 +70,7 @@ class Archive:
     typical: Array
     thinned: Array
     feasible: bool = False
+    preference: Preference | None = None
 
     @classmethod
     def empty(cls, settings: Settings) -> Self:
@@ -75,15 +80,24 @@ class Archive:
         frame = Frame(np.zeros(m), np.ones(m))
         return cls(unjudged(*nothing), np.zeros(0, dtype=bool), frame, np.ones(m), np.zeros((0, m)))
 
+    @cached_property
+    def wanted(self) -> Array:
+        """Which points are properly efficient, and in the region of interest."""
+        return self.proper & (self.excess(self.points.values) == 0)
+
+    def excess(self, values: Array) -> Array:
+        """Return how far each row of values is outside the region of interest."""
+        return np.zeros(len(values)) if self.preference is None else self.preference.excess(values)
+
     @property
     def front(self) -> Points:
-        """The properly efficient points."""
-        return self.points.take(self.proper)
+        """The `wanted` points."""
+        return self.points.take(self.wanted)
 
     @property
     def F(self) -> Array:
         """Their objectives."""
-        return self.points.values[self.proper, : len(self.typical)]
+        return self.points.values[self.wanted, : len(self.typical)]
 
     @property
     def scale(self) -> Array:
@@ -92,10 +106,8 @@ class Archive:
 
     def epsilon_behind(self, values: Array) -> Array:
         """Return how far each row of values is behind the front, as a share of `scale`."""
-        own, front = (
-            (F - self.frame.ideal) / self.scale for F in (values[:, : len(self.typical)], self.F)
-        )
-        return -epsilon_ahead(own, front)
+        scaled = Frame(self.frame.ideal, self.scale).normalised
+        return -epsilon_ahead(scaled(values), scaled(self.points.values[self.proper]))
 
     def merged(self, points: Points, settings: Settings) -> Self:
         """Return the archive with the given points in it, or what is better than they are."""
@@ -125,14 +137,14 @@ class Archive:
     def _framed(self, proper: Array, settings: Settings) -> Self:
         F = self.points.values[proper, : settings.n_obj]
         frame = Frame.of(F, self.typical, settings.precision, CANCELLATION * self.typical)
-        return replace(self, proper=proper, frame=frame)
+        preference = self.preference and self.preference.located(F, frame)
+        return replace(self, proper=proper, frame=frame, preference=preference)
 
     def gain(self, earlier: "Archive", settings: Settings) -> float:
         """Return the sum of the new points' ε-indicators, or the share of violation removed."""
         if not earlier.feasible:
-            before, now = (
-                settings.violation(a.points.values).min(initial=np.inf) for a in (earlier, self)
-            )
+            before = settings.violation(earlier.points.values).min(initial=np.inf)
+            now = settings.violation(self.points.values).min(initial=np.inf)
             return float(1 - now / before) if now < before else 0.0
         F, old = self.F, earlier.F
         new = ~np.isin(F.sum(axis=1), old.sum(axis=1))
@@ -145,13 +157,13 @@ class Archive:
         most = max(min(_MOST_POINTS, _MOST_NUMBERS // self.points.X.shape[1]), least)
         if len(self.points) <= 2 * most:
             return self
-        F, rows = self.points.values[:, : len(self.typical)], np.flatnonzero(self.proper)
+        F, rows = self.points.values[:, : len(self.typical)], np.flatnonzero(self.wanted)
         kept = np.isin(F.sum(axis=1), spared.sum(axis=1))
         kept[rows[thin(F[rows], most)]] = True
+        kept[np.flatnonzero(self.proper)[corner_rows(self.frame.normalised(F[self.proper]))]] = True
         thinned = np.vstack([self.thinned, F[~kept]])
-        return replace(
-            self, points=self.points.take(kept), proper=self.proper[kept], thinned=thinned
-        )
+        points, proper = self.points.take(kept), self.proper[kept]
+        return replace(self, points=points, proper=proper, thinned=thinned)
 
     def _nearer_to_feasible(self, points: Points, settings: Settings) -> Self:
         known = Points.join([points, self.points])
@@ -179,10 +191,9 @@ class Archive:
         if not len(beaten):
             return kept, thinned
         rivals = np.flatnonzero(kept)
-        own = Frame.of(F[rivals], self.typical, settings.precision).extent
-        tolerance = CONVERGED_TOLERANCE * (
-            np.minimum(own, self.frame.extent) if self.feasible else own
-        )
+        extent = Frame.of(F[rivals], self.typical, settings.precision).extent
+        extent = np.minimum(extent, self.frame.extent) if self.feasible else extent
+        tolerance = CONVERGED_TOLERANCE * extent
         if self.frame.is_point:
             tolerance = np.maximum(tolerance, settings.eps * self.typical)
         tolerance = tolerance + rounding(F[beaten], settings.precision)
@@ -208,7 +219,6 @@ class Archive:
         if (eligible & ~proper).any():
             # One scale alone can mislead: a front that has shrunk to a point must be able to grow.
             reprieve(eligible & ~proper, (F - F.min(axis=0)) / self.typical, _TRADE_OFF)
-        if (eligible & ~proper).any():
             # A dense piece must not make outliers of the rest.
             whole = Frame.of(F, self.typical, 0.0).normalised(F)
             reprieve(eligible & ~proper & (converged | (F.shape[1] == 2)), whole, _CLEAR_TRADE_OFF)

@@ -50,12 +50,12 @@ class Curve:
             links += [link] * (parts - 1)
             shares += list(np.arange(1, parts) / parts)
         zone = 0.2 * longest
-        plans = [self._ends(), self._between(np.array(links, dtype=int), np.array(shares), zone)]
+        plans = [*self.corners(), self._between(np.array(links, int), np.array(shares), zone)]
         for link in np.flatnonzero(self.line.gap).tolist():
             plans += self._into_gap(link)
         return Subproblems.merged(plans)
 
-    def _ends(self) -> Subproblems:
+    def corners(self) -> list[Subproblems]:
         """Minimise each objective from its best point, and from beyond it, past local minima."""
         last = len(self.P) - 1
         open_ends = [i for i in (0, 1) if not self.anchors.ends.settled[i * last, i]]
@@ -64,7 +64,7 @@ class Curve:
         share_of_other, beyond = np.tile(tries, (len(open_ends), 1)).T
         weights = np.eye(2)[objective] + share_of_other[:, None]
         rows, other = np.repeat(weights[:, None], 2, axis=1), (1 - objective) * last
-        return Subproblems.to_corners(objective, objective * last, other, beyond, rows)
+        return [Subproblems.to_corners(objective, objective * last, other, beyond, rows)]
 
     def _between(self, link: Array, share: Array, zone: float, kind: int = BETWEEN) -> Subproblems:
         """Return subproblems for targets at a share of the way along links."""

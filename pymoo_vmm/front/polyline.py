@@ -71,9 +71,7 @@ class Polyline:
         gain[:, 0] *= 1.001  # of equal gains, a piece's second end comes first
         best = np.argsort(-gain, axis=None, kind="stable")[: count - len(first)]
         sizes = 1 + np.bincount(best // count, minlength=len(first))
-        return np.concatenate(
-            [np.linspace(*piece) for piece in zip(first, last, sizes, strict=True)]
-        )
+        return np.concatenate(list(map(np.linspace, first, last, sizes)))
 
     def at(self, arcs: Array) -> Array:
         """Return the normalised objectives at distances along the polyline."""

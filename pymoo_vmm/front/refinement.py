@@ -1,6 +1,6 @@
 """Refines a front with waves of scalarised descents: they explore it, then place the points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,13 +15,14 @@ from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.anchors import Anchors, Ends, finished, pruned
 from pymoo_vmm.front.archive import Archive, admissible
 from pymoo_vmm.front.curve import Curve
+from pymoo_vmm.front.preference import NO_RANGE, Preference
 from pymoo_vmm.front.rays import Placed, Placing
 from pymoo_vmm.front.scalarizations import END, SCOUT, SHARE, Blends, FailedTargets, Subproblems
 from pymoo_vmm.front.surface import Surface
 
 # An end whose ε-indicator is this share of the ranges behind the archive lies on a local front.
 LOCAL_EPSILON = 5e-3
-_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES = 10, 4
+_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES, _MOST_CORNER_WAVES = 10, 4, 3
 # Exploring ends after so many trial points for each point wanted, or if that is more, so many
 # times the trials of a descent from a random start. A small front is explored like one of 50.
 _EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
@@ -55,6 +56,8 @@ class Refinement:
         trials_left: What exploring may still spend.
         centres: (count, m) Where the points of a surface belong, in the units of F.
         result: (count, m) The objectives of the points chosen when the last refinement ended.
+        preference: The archive's, after the last wave.
+        n_focusing: 1 after the wave to its best compromises, and 2 after that to its corners.
     """
 
     failed: FailedTargets
@@ -67,8 +70,10 @@ class Refinement:
     exploring: bool = True
     n_exploring: int = 0
     n_placing: int = 0
+    n_focusing: int = 0
     centres: Array | None = None
     result: Array | None = None
+    preference: Preference | None = None
 
     @classmethod
     def empty(cls, n_obj: int) -> Self:
@@ -78,7 +83,7 @@ class Refinement:
     def begin(self, count: int, trials_per_descent: float, fine: bool) -> None:
         """Refine the front anew, from the ends that are known."""
         self.count, self.exploring, self.centres, self.result = count, True, None, None
-        self.n_exploring, self.n_placing, self.fine = 0, 0, fine
+        self.n_exploring, self.n_placing, self.n_focusing, self.fine = 0, 0, 0, fine
         each = max(_EXPLORING_TRIALS, _EXPLORING_DESCENTS * trials_per_descent)
         self.trials_left = each * max(count, _FEWEST_POINTS)
 
@@ -105,19 +110,28 @@ class Refinement:
         """Take in a finished wave, which the archive has seen, and note the targets it missed."""
         points, aimed, before, m = outcome.points.view(), self.aimed, self.ends, settings.n_obj
         settled = np.zeros((len(points), len(scalarizations.corner_weights(m))), dtype=bool)
-        self.aimed = None
+        self.aimed, self.preference, warm = None, archive.preference, outcome.warm
         if aimed is not None and before is not None:
             pushed = aimed.kind == END
             settled[pushed, aimed.corner[pushed]] = True
             before.settled[aimed.parent[pushed], aimed.corner[pushed]] = True
             guide = (aimed.kind == SCOUT) & (points.status <= STALLED)
             points.status = np.where(guide, LIVE, points.status)
+            if self.n_focusing > 1 and pushed.all():
+                # Steps along the front spoil a metric, so these hand on the one that they got.
+                parents = before.take(aimed.parent)
+                sizes = [p.weights[:, :m] @ archive.scale for p in (parents.points, points)]
+                warm = replace(parents.warm, scale=parents.warm.scale * sizes[0] / sizes[1])
         rows = np.flatnonzero(admissible(points, settings))
         rows = rows[archive.epsilon_behind(points.values[rows]) <= LOCAL_EPSILON]
-        found = Ends(points, outcome.warm, outcome.nearby, settled).take(rows)
+        found = Ends(points, warm, outcome.nearby, settled).take(rows)
         if len(found):
             ends = found if before is None else Ends.join([before, found])
             self.ends = pruned(ends, self._typical, settings)
+        if aimed is not None and self.ends is not None and self.n_focusing:
+            inside = archive.excess(self.ends.points.values) == 0
+            self.ends.settled[:] = True
+            self.ends = self.ends.take(inside) if inside.any() else None
         if aimed is None or before is None or self.ends is None:
             return
         if not self.exploring:
@@ -129,7 +143,7 @@ class Refinement:
         missed = (aimed.kind < END) & (aim.zone < np.inf) & ~(arrived & kept)
         failed = FailedTargets(aim.reference, aimed.kind).take(missed)
         self.failed = FailedTargets.join([self.failed, failed])
-        if m > 2 and self.exploring and self.n_exploring > 1:
+        if m > 2 and self.exploring and self.n_exploring > 1 and self.preference is None:
             anchors = Anchors(self.ends, self._typical, settings)
             old, new = map(anchors.frame.normalised, (before.points.values, points.values[kept]))
             far = KDTree(old).query(new)[0] > Surface(anchors, self.failed, self.count).spacing
@@ -147,9 +161,11 @@ class Refinement:
             self.exploring = True
         allowed = self.n_exploring < _MOST_EXPLORING_WAVES and self.trials_left > 0
         anchors = Anchors(self.ends, self._typical, settings)
-        if m > 1 and self.exploring and allowed:
+        if m > 1 and self.preference is not None and self.n_focusing < 2:
+            plan = self._focus(anchors, self.preference)
+        elif m > 1 and self.exploring and allowed and (m == 2 or self.preference is None):
             plan = self._shape(anchors).explore(rng)
-            self.n_exploring += plan is not None
+        self.n_exploring += plan is not None
         if plan is None:
             self.exploring = False
             if self.n_placing and not anchors.finished.all():
@@ -170,6 +186,16 @@ class Refinement:
         self.aimed = Aimed(plan.parent, plan.kind, plan.corner, starts.scalarization)
         return starts, plan.kind >= END
 
+    def _focus(self, anchors: Anchors, preference: Preference) -> Subproblems:
+        """Return descents to the front's corners if one is missing, and then to the region."""
+        ranges = np.ptp(anchors.P, axis=0) * anchors.frame.extent
+        doubtful = self.n_exploring or (ranges < NO_RANGE * anchors.typical).any()
+        allowed = not self.n_focusing and self.n_exploring < _MOST_CORNER_WAVES
+        if doubtful and allowed and (plan := Subproblems.merged(self._shape(anchors).corners())):
+            return plan
+        self.n_focusing += 1
+        return preference.subproblems(anchors, corners=self.n_focusing > 1)
+
     @property
     def _typical(self) -> Array:
         assert self.typical is not None, "The first Jacobians set it."
@@ -189,9 +215,11 @@ class Refinement:
         shape = self._shape(anchors)
         if isinstance(shape, Curve):
             return shape.place()
-        if self.centres is not None:
+        whole = self.preference is None
+        if self.centres is not None and (whole or len(anchors.P) >= self.count):
             return shape.choose(anchors.frame.normalised(self.centres)), None
-        centres, plan = shape.place(rng)
-        if not shape.too_coarse or self.n_placing:
+        # The points of a region lie so close together that their exact places are not worth steps.
+        centres, plan = shape.place(rng, loosely=not whole)
+        if not shape.too_coarse or self.n_placing or not whole:
             self.centres = anchors.frame.raw(centres)
         return shape.choose(centres), plan

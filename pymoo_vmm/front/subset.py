@@ -13,6 +13,7 @@ from pymoo_vmm.front import clusters
 from pymoo_vmm.front.archive import CONVERGED_TOLERANCE, Archive
 from pymoo_vmm.front.normalisation import across, epsilon_ahead
 from pymoo_vmm.front.polyline import Polyline
+from pymoo_vmm.front.preference import DRIFT
 from pymoo_vmm.front.selection import distances_to_rays, fill, gaps, nearest, non_dominated
 
 # From normalised points to the score of each (columns) for each direction. Lower is better.
@@ -65,6 +66,10 @@ def change_since(
     both = np.vstack([old, new])
     beaten = ~non_dominated(both, np.arange(len(both)) < len(old))[: len(old)]
     advance = np.maximum(-epsilon_ahead(old[beaten], new), 0.0).sum() / len(old)
+    if archive.preference is not None:
+        # The points leave the fringe of a region empty, so only a move of the region is new ground.
+        moved = archive.excess(earlier).max() > DRIFT * archive.preference.width
+        return Change(bool(advance > _ADVANCE), bool(moved))
     if scores is not None:
         new = new[scores(archive.frame.normalised(archive.F)).argmin(axis=1)]
     offset = old[nearest(new, old)] - new
@@ -90,7 +95,7 @@ def select(archive: Archive, count: int, references: Array | None, scores: Score
     that a slightly better spacing never displaces confirmed points. Without those they are evenly
     spaced, or with `scores`, the best for each direction.
     """
-    P, rows = archive.frame.normalised(archive.points.values), np.flatnonzero(archive.proper)
+    P, rows = archive.frame.normalised(archive.points.values), np.flatnonzero(archive.wanted)
     status = archive.points.status
     if references is not None:
         chosen = _nearest(archive.frame.normalised(references), P, status)

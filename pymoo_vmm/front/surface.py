@@ -110,7 +110,7 @@ class Surface:
 
     def explore(self, rng: np.random.Generator) -> Subproblems | None:
         """Return subproblems that push the corners, fill holes and probe past the edge."""
-        plans = self._corners()
+        plans = self.corners()
         known = np.vstack([across(self.P), self.failed])
         if len(self.P) > 1:
             anchor = rng.integers(len(self.net), size=_CANDIDATES * self.size)
@@ -134,7 +134,7 @@ class Surface:
                 plans.append(self._aim_at(self._blends(parent[some], other[some], share), np.inf))
         return Subproblems.merged(plans)
 
-    def _corners(self) -> list[Subproblems]:
+    def corners(self) -> list[Subproblems]:
         """Push each corner from its best point, and scout for those that are still far off."""
         anchors, weights = self.anchors, scalarizations.corner_weights(self.m)
         distance = (weights @ self.P.T).max(axis=1)
@@ -169,7 +169,7 @@ class Surface:
         # A denser cloud shrinks less from the edge.
         return clusters.stretched(cloud[rows], self.spacing / self.effort)
 
-    def place(self, rng: np.random.Generator) -> tuple[Array, Subproblems | None]:
+    def place(self, rng: np.random.Generator, loosely: bool) -> tuple[Array, Subproblems | None]:
         """Return centres for the points, and subproblems for those that no anchor serves."""
         centres = self._centres(rng)
         found = float(np.median(gaps(centres)))
@@ -177,7 +177,8 @@ class Surface:
             self.spacing, self.too_coarse = found, True
             centres = self._centres(rng)
         plan = self._fitted(centres[self._match(centres)[0] > _NEAR * self.spacing])
-        return centres, Subproblems.merged([self._aim_at(plan, _PLACING_ZONE * self.spacing)])
+        zone = (_EXPLORING_ZONE if loosely else _PLACING_ZONE) * self.spacing
+        return centres, Subproblems.merged([self._aim_at(plan, zone)])
 
     def _centres(self, rng: np.random.Generator) -> Array:
         pinned = clusters.landmarks(self.P, self.count, self.spacing)

@@ -1,0 +1,65 @@
+"""The region of interest: the part of the front that the user's aspiration points select."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.front.anchors import Anchors
+from pymoo_vmm.front.normalisation import Frame, additive_epsilon
+from pymoo_vmm.front.scalarizations import END, SHARE, Blends, Subproblems, augmented, corner_rows
+
+# A change below this share of the ranges or of the width does not move the region.
+DRIFT = 0.1
+# A range below this share of the objective's variation shows that a corner is missing.
+NO_RANGE = 0.01
+# On the way to a corner of the region, the other objectives fall at this rate, and so stay inside.
+_INWARD = 0.15
+# The zones of the descents to a best compromise and to a corner, as shares of the width.
+_ZONES = 0.02, 1.0
+
+
+@dataclass
+class Preference:
+    """The points whose achievement function (Wierzbicki, 1980) is within `width` of the best.
+
+    That is a box of upper bounds for each aspiration point, so it holds what dominates its points.
+    """
+
+    points: Array  # (k, m) the aspiration points, in the units of F
+    width: float  # as a share of the ranges
+    ranges: Array | None = None  # (m,) of the whole front; None while nothing is feasible
+    bounds: Array | None = None  # (k, m) the upper corner of each box
+
+    def located(self, F: Array, frame: Frame) -> Self:
+        """Return the preference with its region on the front F."""
+        # The pay-off table is less misled by points far behind the front than the frame is.
+        ranges = F[corner_rows(frame.normalised(F))].max(axis=0) - frame.ideal
+        ranges = np.where(ranges > NO_RANGE * frame.extent, ranges, frame.extent)
+        if self.ranges is not None and (np.abs(ranges / self.ranges - 1) < DRIFT).all():
+            ranges = self.ranges
+        best = additive_epsilon(F / ranges, self.points / ranges).min(axis=0)[:, None]
+        return replace(self, ranges=ranges, bounds=self.points + (best + self.width) * ranges)
+
+    def excess(self, values: Array) -> Array:
+        """Return how far each row of values is outside the region, in shares of the ranges."""
+        if self.ranges is None or self.bounds is None:
+            return np.zeros(len(values))
+        P = values[:, : len(self.ranges)] / self.ranges
+        return np.maximum(additive_epsilon(P, self.bounds / self.ranges).min(axis=1), 0.0)
+
+    def subproblems(self, anchors: Anchors, corners: bool) -> Subproblems:
+        """Return descents to the best compromises, or else to the corners of their regions."""
+        assert self.ranges is not None and self.bounds is not None
+        unit, m, known = anchors.frame.extent / self.ranges, len(self.ranges), len(anchors.P)
+        upper = anchors.frame.normalised(self.bounds)
+        order = additive_epsilon(anchors.P * unit, upper * unit).argsort(axis=0).T
+        # An anchor may be a saddle on a bound, so some starts are means of the best few, or of all.
+        sizes = np.ones((m, 1)) if corners else np.minimum([[1], [m + 1], [known]], known)
+        rates = _INWARD + (1 - _INWARD) * np.eye(m) if corners else np.ones((len(sizes), m))
+        box, row = np.divmod(np.arange(len(upper) * len(sizes)), len(sizes))
+        share = (np.arange(known) < sizes) / sizes
+        blends = Blends(order[box, 0], order[box], share[row], upper[box])
+        weights = augmented(m, SHARE) * unit / rates[row, :, None]
+        return Subproblems.of(blends, weights, self.width * _ZONES[corners], END)
