@@ -2,6 +2,7 @@
 
 python -m benchmarks                      # all of them; the first run also fills the peers' cache
 python -m benchmarks speed --seeds 3
+python -m benchmarks coco --help          # alone, this and `ablation` take options of their own
 """
 
 import os
@@ -38,6 +39,8 @@ TABLES = {
     "multimodal": rough.multimodal,
     "constrained": rough.constrained,
     "held-out": rough.held_out,
+    "steps": rough.steps,
+    "coco": script("benchmarks.coco"),
     "hybrid": script("benchmarks.hybrid", takes_seeds=True),
     "speed": speed.peers,
     "to-quality": speed.to_quality,
@@ -52,6 +55,9 @@ TABLES = {
 
 
 def main():
+    if sys.argv[1:2] in (["coco"], ["ablation"]):
+        runpy.run_module(f"benchmarks.{sys.argv.pop(1)}", run_name="__main__", alter_sys=True)
+        return
     names, seeds = chosen_tables(TABLES, __doc__)
     for name in names:
         print(f"## {name}\n", flush=True)

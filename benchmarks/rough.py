@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from pymoo.optimize import minimize
 
-from benchmarks import rounded, user_problems
+from benchmarks import rounded, stepped, user_problems
 from benchmarks.peers import EVALUATIONS
 from benchmarks.shares import nsga2_front, problem_of, scored, shares
 from benchmarks.tables import print_table
@@ -52,6 +52,10 @@ def users(seeds):
 
 def rounding(seeds):
     table(rounded.PROBLEMS, seeds, (1_000, 10_000))
+
+
+def steps(seeds):
+    table(stepped.PROBLEMS, seeds, (1_000, 5_000))
 
 
 def multimodal(seeds):

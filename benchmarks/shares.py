@@ -11,7 +11,7 @@ import numpy as np
 from moocore import filter_dominated, hypervolume
 from pymoo.algorithms.moo.nsga2 import NSGA2
 
-from benchmarks import rounded, user_problems
+from benchmarks import rounded, stepped, user_problems
 from benchmarks.peers import CACHE, EVALUATIONS, fingerprint
 from benchmarks.suite import CASES, Case
 
@@ -20,8 +20,8 @@ BUDGETS = (100, 200, 300, 1_000, 5_000, 10_000, EVALUATIONS)
 
 @functools.cache
 def problem_of(name):
-    """Return a problem of the suite, of `user_problems` or of `rounded`, which is built once."""
-    own = user_problems.PROBLEMS | rounded.PROBLEMS
+    """Return a problem of the suite or of the other modules, which is built once."""
+    own = user_problems.PROBLEMS | rounded.PROBLEMS | stepped.PROBLEMS
     return own[name]() if name in own else CASES[name].problem()
 
 
