@@ -1,12 +1,12 @@
 """Read what a problem wrote into `out`, and name the cause if its shape is wrong."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from pymoo_vmm.arrays import Array
 
@@ -15,6 +15,7 @@ SINGLE = float(np.finfo(np.float32).eps)
 # Array elements in the points of one chunk.
 CHUNK_ELEMENTS = 2**21
 
+_NUMBERS = {float, int, np.float64}
 _COUNTS = {"F": "n_obj", "G": "n_ieq_constr", "H": "n_eq_constr"}
 _RESERVED = {*_COUNTS, "dF", "dG", "dH"}
 
@@ -95,8 +96,8 @@ class Assembly:
             if self.jacobian is None:
                 self.jacobian = np.full((self.count, *part.jacobian.shape[1:]), np.nan)
             self.jacobian[self.filled : self.filled + size], part.jacobian = part.jacobian, None
-        self.filled += size
         self.parts.append(part)
+        self.filled += size
 
     def result(self) -> Pass:
         """Return one pass over the points that were added."""
@@ -105,8 +106,8 @@ class Assembly:
             return parts[0]
         keys = [key for key in parts[0].extras if all(key in part.extras for part in parts)]
         return Pass(
-            np.concatenate([part.values for part in parts]),
-            None if self.jacobian is None else self.jacobian[: self.filled],
+            values := np.concatenate([part.values for part in parts]),
+            None if self.jacobian is None else self.jacobian[: len(values)],
             {key: _column([row for part in parts for row in part.extras[key]]) for key in keys},
             tuple(name for name in _COUNTS if any(name in part.given for part in parts)),
             max(part.precision for part in parts),
@@ -252,7 +253,7 @@ class Layout:
         by_row, by_point = found == (shape[1], shape[0], shape[2]), found == shape
         if not (by_row or by_point):
             return False
-        is_usual = not issparse(raw[0])
+        is_usual = not _is_sparse(raw[0])
         if by_row and by_point:
             return is_usual != (name in self.turned)
         if by_row != is_usual and name not in self.turned:
@@ -262,12 +263,12 @@ class Layout:
 
 def dense(slopes: Any) -> Array:
     """Return derivatives as one array. They may be sparse, or a sequence of sparse matrices."""
-    if issparse(slopes):
+    if _is_sparse(slopes):
         return slopes.toarray()
     is_sequence = type(slopes) in (list, tuple) or (
         type(slopes) is np.ndarray and slopes.dtype.kind == "O" and slopes.ndim > 0
     )
-    if is_sequence and any(map(issparse, slopes)):
+    if is_sequence and any(map(_is_sparse, slopes)):
         return np.array([dense(item) for item in slopes])
     return np.asarray(slopes)
 
@@ -277,13 +278,25 @@ def on_bounds(problem: Any, X: Array) -> Array:
     return np.equal(X, problem.xl) != np.equal(X, problem.xu)
 
 
+def _is_sparse(item: object) -> bool:
+    sparse = sys.modules.get("scipy.sparse")  # a worker need not spend its start on importing it
+    return sparse is not None and bool(sparse.issparse(item))
+
+
 def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size != 1]
 
 
+def _unmasked(raw: Any) -> Any:
+    """Put NaN in the place of masked values, which NumPy's conversions would uncover."""
+    if type(raw) in (list, tuple) and not _NUMBERS.issuperset(map(type, raw)):
+        return type(raw)(map(_unmasked, raw))
+    return np.where(raw.mask, np.nan, raw.data) if isinstance(raw, np.ma.MaskedArray) else raw
+
+
 def _numbers(name: str, raw: Any, join: Callable[[Any], Array]) -> Array:
     try:
-        block = join(raw)
+        block = join(_unmasked(raw))
         if block.dtype.kind == "c":
             raise TypeError("it is complex")
         return np.asarray(block, dtype=float)

@@ -1,6 +1,7 @@
 """Imports point one way, and only the designed names are public."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,31 @@ def test_imports_point_one_way(part):
     )
     if part in ("arrays", "descent", "front", "surrogate", "search"):
         assert "pymoo" not in {name[0] for name in imported}
+
+
+def test_no_modules_import_each_other():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+
+    def imported(node):
+        """Yield the modules that are imported on loading, and not in a function or for types."""
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in paths else node.module for name in names)
+        elif not isinstance(node, ast.FunctionDef) and not (
+            isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)
+        ):
+            for child in ast.iter_child_nodes(node):
+                yield from imported(child)
+
+    graph = {name: set(imported(ast.parse(p.read_text("utf-8")))) for name, p in paths.items()}
+    assert "pymoo_vmm.autodiff.tape" in graph["pymoo_vmm.autodiff.tracer"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the cycle
 
 
 def test_the_public_names():

@@ -5,13 +5,13 @@ that may differ from the one just inside is left as NaN, and the oracle fetches 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.autodiff import sparse
 from pymoo_vmm.autodiff.tape import Node, Seed, Tape, spread
 from pymoo_vmm.outputs import on_bounds
 
@@ -22,6 +22,8 @@ Output = tuple[Node, int, int]
 _ALIVE = 1e-300
 # From this many entries in the adjoint of an output, following them singly is faster (measured).
 _WIDE = 20_000
+# A listed entry costs about as much time as this many dense ones.
+_COST = 16
 
 
 def differentiate(
@@ -34,7 +36,7 @@ def differentiate(
     jacobian = jacobians.swapaxes(0, 1) if x.ndim == 2 else jacobians[0]
     wide = [output for output in outputs if count * output[2] ** 2 > _WIDE]
     seeds = _units([output for output in outputs if output not in wide])
-    seeds += sparse.sweep(tape, wide, jacobian) if wide else []
+    seeds += _sparse_sweep(tape, wide, jacobian) if wide else []
     tape.sweep(seeds, jacobian)
     depth = min(n_rows, sum(len(adjoint) for _, _, adjoint in seeds))
     if not math.isfinite(jacobians.sum()):
@@ -66,3 +68,39 @@ def _resolve(jacobian: Array, tape: Tape, seeds: Sequence[Seed], edge: Array) ->
         again = np.zeros_like(jacobian)
         tape.sweep(seeds, again, 0.0)
         jacobian[broken] = again[broken]
+
+
+def _sparse_sweep(tape: Tape, outputs: Sequence[Output], jacobian: Array) -> list[Seed]:
+    """Add what reaches the input to `jacobian`, and return the seeds left for the dense sweep.
+
+    A dense adjoint of m constraints on a node of m entries holds m² numbers, nearly all zero. Here
+    it is a list of rows, flat positions and values instead, for as long as that is shorter.
+    """
+    waiting: dict[Node, list[tuple[Array, Array, Array]]] = defaultdict(list)
+    for node, first, width in outputs:
+        places = np.arange(math.prod(node.shape))
+        waiting[node].append((first + places % width, places, np.ones(len(places))))
+    seeds = []
+    for node in reversed(tape.nodes):
+        if node not in waiting:
+            continue
+        rows, places, values = map(np.concatenate, zip(*waiting.pop(node), strict=True))
+        if node is tape.nodes[0]:
+            np.add.at(jacobian, (rows, *np.unravel_index(places, node.shape)), values)
+            continue
+        first, size = int(rows.min()), math.prod(node.shape)
+        count = int(rows.max()) + 1 - first
+        if len(places) > 2 * size:  # paths that meet again must not multiply
+            keys, inverse = np.unique(rows * size + places, return_inverse=True)
+            (rows, places), values = np.divmod(keys, size), np.bincount(inverse, values)
+        routes = node.routes(places) if _COST * len(places) < count * size else None
+        if routes is None:
+            adjoint = np.bincount((rows - first) * size + places, values, count * size)
+            seeds.append((node, first, adjoint.reshape(count, *node.shape)))
+            continue
+        for parent, chosen, sources, partial in routes:
+            if len(sources):
+                chosen = slice(None) if chosen is None else chosen
+                part = values[chosen] if partial is None else values[chosen] * partial
+                waiting[parent].append((rows[chosen], sources, part))
+    return seeds

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.autodiff import leftovers
-from pymoo_vmm.autodiff.bytecode import facts
-from pymoo_vmm.autodiff.handlers import Notes, watching
+from pymoo_vmm.autodiff.failures import Notes, finishing
+from pymoo_vmm.autodiff.interception import leftovers
+from pymoo_vmm.autodiff.interception.handlers import watch
+from pymoo_vmm.autodiff.interception.interpreter import summary
+from pymoo_vmm.autodiff.tape import Tape
 from pymoo_vmm.outputs import Layout, Pass, on_bounds
 
 
@@ -28,7 +31,7 @@ def _double_precision() -> AbstractContextManager[Any]:
 def _primal(item: Any) -> Any:
     import jax
 
-    return getattr(item, "primal", item) if isinstance(item, jax.core.Tracer) else item
+    return getattr(item, "primal", item) if issubclass(type(item), jax.core.Tracer) else item
 
 
 def trace(
@@ -46,13 +49,16 @@ def trace(
     batch = x.shape[:-1]
     leaves: list[Any] = []
     structure: Any = None
+    tape = Tape(x, notes, lambda tape, item: item)  # only to watch for handlers
     reach = leftovers.reachable(problem)
-    handles = any(type(f) is FunctionType and facts(f.__code__).handles for f in reach)
+    handles = any(type(f) is FunctionType and summary(f.__code__).handles for f in reach)
 
     def function(point: Any) -> Any:
         nonlocal leaves, structure
-        with watching(notes) if handles else nullcontext():
-            out = call(problem, point)
+        if handles:
+            watch(tape)
+        out = call(problem, point)
+        tape.leave()
         leaves, structure = jax.tree.flatten(out)
         blocks = [
             jnp.column_stack(out[name]) if batch and type(out[name]) is list else out[name]
@@ -61,11 +67,13 @@ def trace(
         joined = jnp.concatenate([jnp.asarray(b).reshape(*batch, -1) for b in blocks], axis=-1)
         return joined, {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
+    def finish() -> None:
+        tape.leave()
+        leftovers.clear(leftovers.reachable(problem), _primal)
+
     with _double_precision() if double else nullcontext():
-        try:
-            joined, pull, arrays = jax.vjp(function, jnp.asarray(x), has_aux=True)
-        finally:
-            leftovers.clear(leftovers.reachable(problem), _primal)
+        forward = partial(jax.vjp, function, jnp.asarray(x), has_aux=True)
+        joined, pull, arrays = finishing(forward, finish)
         out = jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
         result = layout.read(out, batch, slopes=True)
         jacobian = np.empty((len(result.values), layout.n_rows, layout.n_var))

@@ -56,8 +56,7 @@ class Gather(Node):
             start += size
 
     def routes(self, places: Array) -> Iterable[Route]:
-        parents, origin = self.rule
-        return _dealt(parents, origin.ravel()[places])
+        return _dealt(self.rule[0], self.rule[1], places)
 
 
 class Columns(Node):
@@ -77,7 +76,7 @@ class Columns(Node):
         parents = [parent for parent in self.rule if parent is not None]
         filled = [parent is not None for parent in self.rule]
         origin[:, filled] = positions((len(parents), self.shape[0])).T
-        return _dealt(parents, origin.ravel()[places])
+        return _dealt(parents, origin, places)
 
 
 class Overwrite(Node):
@@ -96,17 +95,17 @@ class Overwrite(Node):
             new.add_nonzero(self.first, part)
 
     def routes(self, places: Array) -> Iterable[Route]:
-        old, index, new = self.rule
-        origin = np.full(self.shape, -1)
-        origin[index] = positions(new.shape, 1) if new else 0
-        sources = origin.ravel()[places]
-        if old is not None:
-            yield old, (kept := sources < 0), places[kept], None
-        if new is not None:
-            yield new, (written := sources > 0), sources[written] - 1, None
+        return _dealt(*_after_write(self.shape, *self.rule), places)
 
 
-def _dealt(parents: Sequence[Node], sources: Array) -> Iterable[Route]:
+def _after_write(shape: Any, old: Any, index: Any, new: Any) -> tuple[list[Node], Array]:
+    origin = positions(shape) if old else np.zeros(shape, dtype=int)
+    origin[index] = positions(new.shape, 1 + (origin.size if old else 0)) if new else 0
+    return [node for node in (old, new) if node], origin
+
+
+def _dealt(parents: Sequence[Node], origin: Array, places: Array) -> Iterable[Route]:
+    sources = origin.ravel()[places]
     order = np.argsort(sources, kind="stable")
     starts = np.cumsum([1, *(math.prod(parent.shape) for parent in parents)])
     cuts = np.searchsorted(sources[order], starts)
@@ -138,6 +137,4 @@ def overwritten(
         return None
     if is_basic(index) and tape.steps is None:
         return Overwrite(tape, value.shape, (old, index, new))
-    origin = positions(value.shape) if old else np.zeros(value.shape, dtype=int)
-    origin[index] = positions(new.shape, 1 + (origin.size if old else 0)) if new else 0
-    return gathered(tape, [node for node in (old, new) if node], origin, value)
+    return gathered(tape, *_after_write(value.shape, old, index, new), value)

@@ -7,14 +7,12 @@ each of them, cut down to the range that depends on the node.
 import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.autodiff.blame import blame
-from pymoo_vmm.autodiff.handlers import Notes
+from pymoo_vmm.autodiff.failures import Notes, located
 from pymoo_vmm.autodiff.purity import Reads
 from pymoo_vmm.outputs import TraceFailure
 
@@ -33,6 +31,7 @@ _RECORD_ELEMENTS = 2**21
 # What the Python objects of a node weigh, in array elements.
 _NODE_WEIGHT = 100
 _BOOL = np.dtype(bool)
+_ATOMS = {float, int, bool, str, type(None), np.float64}
 
 
 class Node:
@@ -94,7 +93,7 @@ class Node:
         return self.adjoint[first - self.first : first - self.first + count]
 
 
-class Chain(Node):
+class Entrywise(Node):
     """An entrywise result. Its rule lists the parents with their partial derivatives.
 
     A partial of None is 1, and a boolean one selects entries.
@@ -144,18 +143,17 @@ class Tape:
         self.stand_in = stand_in
         self.nodes: list[Node] = []
         self.live, self.closed = True, False
-        self.loss: TraceFailure | None = None
+        self.failure: TraceFailure | None = None
         self.steps: list[Step] | None = None if reads is None else []
         # The names of the operations, and the outcomes of the branches.
         self.path: list[str] = []
         # Arrays that other code may read untraced, by id.
         self.borrowed: dict[int, Any] = {}
-        # The stand-ins of the filter, by the id of the original, and its views of global names
-        # that are assigned to.
+        # The stand-ins, by the id of the original, and the copies of globals that are assigned to.
         self.copies: dict[Any, Any] = {}
         self.writers: list[Any] = []
-        # What has to end with the user's call, and whether that includes watching for handlers.
-        self.exits = ExitStack()
+        # What ends with the user's call (each may be repeated), and whether handlers are watched.
+        self.exits: list[Callable[[], None]] = []
         self.watched = False
         # What follows the call through PyTorch, and the rounding of the coarsest type that it met.
         self.tensors: Any = None
@@ -167,6 +165,8 @@ class Tape:
         # array of only these may be one of integers in a plain call, where a write would round.
         self.integers: dict[Node, bool] = {}
         self.may_round = self.rounds = False
+        # Whether `max` or `min` has chosen between a float of Python's and one of NumPy's.
+        self.mixes = False
         self.stored = 0
         self.n_rows = 0
         # What a product with a zero partial becomes in a careful sweep.
@@ -179,6 +179,20 @@ class Tape:
             if self.stored > _RECORD_ELEMENTS:
                 self.steps = None
 
+    def rebind(self, item: Any) -> Any:
+        """Return what stands for `item` during the call, the same each time."""
+        if type(item) in _ATOMS:
+            return item
+        if id(item) not in self.copies:
+            if self.closed or (stand_in := self.stand_in(self, item)) is item:
+                return item
+            self.copies[id(item)] = item, stand_in  # remembered, so that `is` keeps its meaning
+        return self.copies[id(item)][1]
+
+    def adopted(self, item: Any) -> Any:
+        """Turn the tensors in `item` that depend on the variables into traced arrays."""
+        return item if self.tensors is None else self.tensors.adopted(item)
+
     def taint(self) -> None:
         """Note that the call may do more than compute its outputs."""
         self.reads = None
@@ -187,10 +201,10 @@ class Tape:
         """Hash the path, in a way that is the same in every process."""
         return zlib.crc32(" ".join(self.path).encode())
 
-    def lose(self, cause: str) -> None:
-        """Note where the derivative was lost. The call goes on with plain numbers."""
+    def fail(self, cause: str) -> None:
+        """Note where the trace has failed. The call goes on with plain numbers."""
         if self.live:
-            self.live, self.loss = False, blame(cause)
+            self.live, self.failure = False, located(cause)
             self.reads = self.steps = None
 
     def keep(self, value: Any) -> Any:
@@ -221,22 +235,22 @@ class Tape:
                 node.pull()
                 node.adjoint = None
 
+    def leave(self) -> None:
+        """Undo what was set up for the user's call."""
+        while self.exits:
+            self.exits[-1]()
+            self.exits.pop()
+
     def close(self) -> None:
         """Free the record. Traced values that the problem kept act as plain ones from now on."""
+        self.leave()
         self.live, self.closed = False, True
         self.notes.genuine = None  # its traceback holds traced values
         self.reads = self.steps = None
         for node in self.nodes:
             node.rule = node.adjoint = None
-        for held in (
-            self.nodes,
-            self.ties,
-            self.borrowed,
-            self.copies,
-            self.writers,
-            self.integers,
-        ):
-            held.clear()
+        self.nodes, self.ties, self.writers = [], [], []
+        self.borrowed, self.copies, self.integers = {}, {}, {}
 
 
 def positions(shape: tuple[int, ...], start: int = 1) -> Array:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from pymoo.core.problem import ElementwiseEvaluationFunction, LoopedElementwiseE
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff import Address, Memory, Tracer, handlers, jax_source
-from pymoo_vmm.autodiff.blame import blame
+from pymoo_vmm.autodiff.failures import Notes, located
 from pymoo_vmm.outputs import Assembly, Layout, OutputError, Pass, TraceFailure
 
 # The modes of a pass: values only, with the problem's own dF, and the ways to trace. JAX is in
@@ -20,7 +22,6 @@ JAX_MODES = (JAX, JAX_PLAIN)
 
 # What code raises when it meets an array type that it does not know.
 _TYPE_FAULTS = (TypeError, AttributeError, ValueError, LookupError, AssertionError, BufferError)
-_OUR_TYPES = ("Traced", "Tracer", "Filtered")
 # A trace repeats a plain call up to the order of its sums, in multiples of the precision.
 _ROUNDING = 1e3
 
@@ -68,18 +69,33 @@ class Job:
     memory: Memory = field(default_factory=Memory)
 
     def run(self, problem: Any, X: Array) -> Outcome:
-        """Evaluate the points. Exceptions are returned, so that the count survives them."""
-        whole = overrides(problem, "evaluate", "do", "_evaluate_elementwise")
-        if whole or not problem.elementwise:
-            return _Call(self, problem, self.spare)(X)
-        runner = problem.elementwise_runner
-        if type(runner) is not LoopedElementwiseEvaluation:
+        """Evaluate the points. Exceptions and Ctrl-C are returned, so that the count survives."""
+        call, assembly, error = _Call(self, problem, self.spare), Assembly(len(X)), None
+        try:
+            # NumPy keeps its error state in a context variable. Changing only a copy of the context
+            # leaves nothing to restore, which Ctrl-C could cut short.
+            error = copy_context().run(_join, self._outcomes(call, X), assembly)
+            return Outcome(sum(call.counts), assembly.result() if assembly.parts else None, error)
+        except BaseException as late:
+            return Outcome(sum(call.counts), assembly.result() if assembly.parts else None, late)
+
+    def _outcomes(self, call: "_Call", X: Array) -> Iterator[Outcome]:
+        problem = call.problem
+        if overrides(problem, "evaluate", "do", "_evaluate_elementwise") or not problem.elementwise:
+            yield call(X)
+        elif type(problem.elementwise_runner) is not LoopedElementwiseEvaluation:
             # The runner may copy the call, so each point has its own share of the repeats.
-            call = _Call(self, problem, self.spare / len(X), shared=False)
-            return _joined(list(runner(call, X.copy())), len(X))
-        call = _Call(self, problem, self.spare)
-        if self.mode != TRACE or not self.memory.begin(len(X)):
-            return _joined(map(call, X), len(X))
+            call.spare, call.shared = self.spare / len(X), False
+            outcomes = list(problem.elementwise_runner(call, X.copy()))
+            call.counts = [outcome.n_eval for outcome in outcomes]
+            yield from outcomes
+        elif self.mode == TRACE and self.memory.begin(len(X)):
+            yield from self._replayed(call, X)
+        else:
+            yield from map(call, X)
+
+    def _replayed(self, call: "_Call", X: Array) -> Iterator[Outcome]:
+        problem = call.problem
         # An underflow leaves no mark in the values, so only a call can raise it.
         quiet = self.errstate.get("under", self.errstate.get("all")) in ("ignore", "warn")
         if (
@@ -91,8 +107,9 @@ class Job:
         hits, left = self.memory.replay(problem, X, np.arange(len(X)), (self.memory.root, "start"))
         replays = {replay for replay, _ in hits.values()}
         if self.memory.pure and len(replays) == 1 and not left and len(hits[0][0].X) == len(X):
-            return Outcome(len(X), hits[0][0].result)
-        return _joined(_served(call, X, hits, left), len(X))
+            yield call.replayed(hits[0][0].result)
+        else:
+            yield from _served(call, X, hits, left)
 
 
 def _served(call: "_Call", X: Array, hits: Any, left: Any) -> Iterator[Outcome]:
@@ -113,7 +130,7 @@ def _served(call: "_Call", X: Array, hits: Any, left: Any) -> Iterator[Outcome]:
                 elif point in more:
                     more[point][0].lend(more[point][1], outcome.result)
         elif memory.pure:
-            outcome = Outcome(1, replay.row(row))
+            outcome = call.replayed(replay.row(row))
         else:
             plainly = replay.recording.confirmed
             outcome = call(x, plainly=plainly)
@@ -129,64 +146,72 @@ def _is_same(one: Address, other: Address) -> bool:
     return one[0] is other[0] and one[1] == other[1]
 
 
-def _joined(outcomes: Any, count: int) -> Outcome:
-    """Join the outcomes of single points. Those that are still to come stop at an error."""
-    total, assembly = Outcome(0), Assembly(count)
+def _join(outcomes: Iterator[Outcome], assembly: Assembly) -> BaseException | None:
+    """Gather the passes up to the first error, and return that."""
     for outcome in outcomes:
-        total.n_eval += outcome.n_eval
-        total.error = total.error or outcome.error
-        if total.error is None:
-            assembly.add(outcome.result)
-        elif type(outcomes) is not list:
-            break
-    total.result = assembly.result() if assembly.parts else None
-    return total
+        if outcome.error is not None or outcome.result is None:
+            return outcome.error
+        assembly.add(outcome.result)
+    return None
 
 
 @dataclass
 class _Call:
-    """Calls of the problem, on a batch or on single points, which may share their `spare`."""
+    """Calls of the problem, on a batch or on single points, which may share their `spare`.
+
+    `counts` has the points of each call that has begun, and of each replay that stands for calls.
+    """
 
     job: Job
     problem: Any
     spare: float
     shared: bool = True
+    counts: list[int] = field(default_factory=list)
+    interrupt: BaseException | None = None
+
+    def replayed(self, result: Pass) -> Outcome:
+        """Count the points of a replay as evaluations."""
+        self.counts.append(len(result.values))
+        return Outcome(len(result.values), result)
 
     def __call__(
         self, x: Array, record: bool = False, address: Address | None = None, plainly: bool = False
     ) -> Outcome:
-        outcome, x = Outcome(0), np.asarray(x)
+        outcome, x = Outcome(0, error=self.interrupt), np.asarray(x)
+        if outcome.error is not None:  # a runner goes on to its other points
+            return outcome
         try:
             with handlers.error_state(self.job.errstate):
                 if plainly or self.job.mode in (VALUES, ANALYTIC):
                     outcome.result = self._plain(x, outcome, self.job.mode == ANALYTIC)
                 else:
                     outcome.result = self._guarded(x, outcome, record, address)
-        except BaseException as error:
+        except BaseException as error:  # a runner's worker would die of it
             outcome.error = error
+            self.interrupt = self.interrupt if isinstance(error, Exception) else error
         if self.shared:
             self.spare -= outcome.n_eval - _count(x)
         return outcome
 
     def _guarded(self, x: Array, outcome: Outcome, *recording: Any) -> Pass:
         """Run the job, telling a failure of the trace from a failure of the problem."""
-        notes = handlers.Notes()
+        notes = Notes()
         try:
             result = self._traced(x, outcome, notes, *recording)
         except Exception as error:
             if not notes.doubt and not self._is_ours(x, error, outcome):
                 raise
             summary = str(error).partition("\n")[0]
-            loss = blame(f"{type(error).__name__}: {summary}", error)
+            failure = located(f"{type(error).__name__}: {summary}", error)
         else:
             return self._confirmed(x, outcome, result, notes.doubt) if notes.doubt else result
         result = self._repeat(x, outcome)
-        result.loss = loss
+        result.loss = failure
         return result
 
     def _is_ours(self, x: Array, error: Exception, outcome: Outcome) -> bool:
         """Tell whether the trace may have caused an error: it says so, or the error comes again."""
-        if any(word in f"{type(error)}{error}" for word in _OUR_TYPES):
+        if handlers.names_a_tracer(error):
             return True
         if isinstance(error, OutputError):
             return False
@@ -195,7 +220,7 @@ class _Call:
         if outcome.n_eval + _count(x) > self.spare:
             return True  # there is room for the plain call at most
         try:
-            self._traced(x, outcome, handlers.Notes())
+            self._traced(x, outcome, Notes())
         except Exception as again:
             return type(again) is type(error)
         return False
@@ -219,34 +244,42 @@ class _Call:
         return self._plain(x, outcome, slopes=True)
 
     def _plain(self, x: Array, outcome: Outcome, slopes: bool) -> Pass:
-        outcome.n_eval += _count(x)
-        return self.job.layout.read(self._raw(self.problem, x.copy()), x.shape[:-1], slopes)
+        return self.job.layout.read(
+            self._raw(outcome, self.problem, x.copy()), x.shape[:-1], slopes
+        )
 
-    def _traced(self, x: Array, outcome: Outcome, notes: handlers.Notes, *recording: Any) -> Pass:
-        outcome.n_eval += _count(x)
-        job = self.job
+    def _traced(self, x: Array, outcome: Outcome, notes: Notes, *recording: Any) -> Pass:
+        job, raw = self.job, partial(self._raw, outcome)
         if job.mode in JAX_MODES:
-            return jax_source.trace(self._raw, self.problem, x, job.layout, notes, job.mode == JAX)
-        return Tracer(self._raw, self.problem, job.layout, job.memory).trace(x, notes, *recording)
+            return jax_source.trace(raw, self.problem, x, job.layout, notes, job.mode == JAX)
+        return Tracer(raw, self.problem, job.layout, job.memory).trace(x, notes, *recording)
 
-    def _raw(self, problem: Any, x: Any) -> dict[str, Any]:
+    def _raw(self, outcome: Outcome, problem: Any, x: Any) -> dict[str, Any]:
         """Return `out` as early as possible: pymoo reshapes it blindly."""
-        kwargs = self.job.kwargs
+        kwargs, count = self.job.kwargs, _count(x)
+
+        def counted(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+            # As late as can be: a trace takes a while to prepare the function, and may fail at it.
+            outcome.n_eval += count
+            self.counts.append(count)
+            return function(*args, **kwargs)
+
         out: dict[str, Any] = {}
         if x.ndim == 1:
             if self.problem.elementwise_func is not ElementwiseEvaluationFunction:
-                return problem.elementwise_func(problem, (), kwargs)(x)
-            problem._evaluate(x, out, **kwargs)
+                return counted(problem.elementwise_func(problem, (), kwargs), x)
+            counted(problem._evaluate, x, out, **kwargs)
             return out
         slopes = [] if self.job.mode == VALUES else ["d" + name for name in self.job.layout.rows]
         asked = ["F", "G", "H", *slopes]  # as pymoo's evaluator does; its wrappers rely on that
         if overrides(self.problem, "evaluate"):
-            out = problem.evaluate(x, return_values_of=asked, return_as_dictionary=True, **kwargs)
+            options = {"return_values_of": asked, "return_as_dictionary": True}
+            out = counted(problem.evaluate, x, **options, **kwargs)
         elif self.problem.elementwise or overrides(self.problem, "do"):
-            out = problem.do(x, asked, **kwargs)
+            out = counted(problem.do, x, asked, **kwargs)
         else:
-            out = dict.fromkeys(asked)
-            problem._evaluate_vectorized(x, out, **kwargs)
+            out, is_own = dict.fromkeys(asked), overrides(self.problem, "_evaluate_vectorized")
+            counted(problem._evaluate_vectorized if is_own else problem._evaluate, x, out, **kwargs)
             return out
         # pymoo fills what was asked for and not set with inf.
         return {k: v for k, v in out.items() if k not in slopes or not np.all(v == np.inf)}

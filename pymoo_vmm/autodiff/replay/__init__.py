@@ -1,0 +1,1 @@
+"""Record the trace of one point, and redo it on many."""
