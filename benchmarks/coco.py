@@ -64,10 +64,12 @@ def observed(dimension, function, instance, budgets=BUDGETS):
 
 def reached(algorithm, dimension, function, instance, budgets=BUDGETS, seed=1):
     """Return the share of the targets at each budget, in one run with the largest."""
-    with observed(dimension, function, instance, budgets) as (problem, shares):
-        with warnings.catch_warnings(action="ignore"):
-            limit = "n_eval", max(budgets) * dimension
-            minimize(problem, algorithm, limit, seed=100 * seed + instance, copy_algorithm=False)
+    limit, run = (
+        ("n_eval", max(budgets) * dimension),
+        observed(dimension, function, instance, budgets),
+    )
+    with run as (problem, shares), warnings.catch_warnings(action="ignore"):
+        minimize(problem, algorithm, limit, seed=100 * seed + instance, copy_algorithm=False)
     return shares
 
 
