@@ -157,7 +157,8 @@ def _root(K: Array, noise: float) -> Array:
     raise np.linalg.LinAlgError("The covariances are not finite.")
 
 
-def _inverse_root(K: Array, noise: float) -> Array:
+def inverse_root(K: Array, noise: float) -> Array:
+    """Return the inverse of the Cholesky factor of K plus noise."""
     return lapack.dtrtri(_root(K, noise), lower=True, overwrite_c=True)[0]
 
 
@@ -177,7 +178,9 @@ def _binding(K: Array, noise: float, y: Array, side: Array) -> Array:
     return np.concatenate([order[:n_exact], bounded[multipliers > 0]])
 
 
-def fit(kernel: Kernel, U: Array, offset: Array, y: Array) -> tuple[Kriging, int]:
+def fit(
+    kernel: Kernel, U: Array, offset: Array, y: Array, rough: bool = True
+) -> tuple[Kriging, int]:
     """Fit values y at the points U; return the fit and how many likelihoods were computed.
 
     The squash is the likeliest one, and so is the reading of the noise as white or as roughness.
@@ -187,9 +190,9 @@ def fit(kernel: Kernel, U: Array, offset: Array, y: Array) -> tuple[Kriging, int
 
     def fitted(roughness: Roughness | None) -> tuple[float, Kriging]:
         if roughness is None:
-            whiten = _inverse_root(K, noise)
+            whiten = inverse_root(K, noise)
         else:
-            whiten = _inverse_root(K + roughness.covariance(U), _WHITE * roughness.variance)
+            whiten = inverse_root(K + roughness.covariance(U), _WHITE * roughness.variance)
         squash, white, value = warps.likeliest(whiten)
         amplitude = float(np.sqrt(np.mean(white**2)))
         return value, Kriging(
@@ -197,7 +200,7 @@ def fit(kernel: Kernel, U: Array, offset: Array, y: Array) -> tuple[Kriging, int
         )
 
     fits = [fitted(None)]
-    if fits[0][1].amplitude * np.sqrt(noise) > _NOISE_THRESHOLD:
+    if rough and fits[0][1].amplitude * np.sqrt(noise) > _NOISE_THRESHOLD:
         for length in _ROUGH_LENGTHS:
             # A longer correlation needs more variance to explain the same local scatter.
             variance = noise * length / _ROUGH_LENGTHS[0]
@@ -214,11 +217,11 @@ def fit_censored(kernel: Kernel, U: Array, offset: Array, y: Array, side: Array)
     K, noise = kernel.covariance(Z, Z)[0], kernel.noise(Z)
     exact, squash = np.flatnonzero(side == 0), IDENTITY
     if len(exact) > 2 * U.shape[1]:
-        whiten = _inverse_root(K[np.ix_(exact, exact)], noise)
+        whiten = inverse_root(K[np.ix_(exact, exact)], noise)
         squash = WarpFamily(y[exact], y.min()).likeliest(whiten)[0]
     levels = squash.levels(y)
     rows = _binding(K, noise, levels, side)
-    whiten = _inverse_root(K[np.ix_(rows, rows)], noise)
+    whiten = inverse_root(K[np.ix_(rows, rows)], noise)
     white = whiten @ levels[rows]
     amplitude = float(np.sqrt(np.mean(white**2)))
     return Kriging(kernel, squash, offset, Z[rows], white @ whiten, amplitude, whiten)
@@ -243,7 +246,7 @@ def misfit(theta: Array, U: Array, offset: Array, warps: WarpFamily) -> tuple[fl
     Z = kernel.features(U, offset)[0]
     K, pull = kernel.covariance(Z, Z)
     noise = kernel.noise(Z)
-    whiten = _inverse_root(K, noise)
+    whiten = inverse_root(K, noise)
     _, white, value = warps.likeliest(whiten)
     variance = white @ white / count + np.finfo(float).tiny
 
@@ -291,8 +294,13 @@ def _other_starts(kernel: Kernel) -> list[Kernel]:
     ]
 
 
-def tune(kernel: Kernel, U: Array, offset: Array, y: Array, steps: int) -> tuple[Kernel, int]:
-    """Improve a kernel with about `steps` likelihoods; return it and how many were computed."""
+def tune(
+    kernel: Kernel, U: Array, offset: Array, y: Array, steps: int, *starts: Kernel
+) -> tuple[Kernel, int]:
+    """Improve a kernel with about `steps` likelihoods; return it and how many were computed.
+
+    The search begins at the likeliest of the kernel and the other `starts`.
+    """
     n, scalars = U.shape[1], np.array([_LOG_LINEAR, _LOG_NUGGET]) / _STRIDE
     if _is_linear(U, y):
         return Kernel(np.full(n, _PLANE_LOG_RATE), np.ones(n), _LOG_LINEAR[1], _LOG_NUGGET[0]), 1
@@ -303,13 +311,13 @@ def tune(kernel: Kernel, U: Array, offset: Array, y: Array, steps: int) -> tuple
         value, gradient = misfit(theta, U, offset, warps)
         return value / len(y), gradient / len(y)
 
-    starts = [_pack(each) for each in (kernel, *_other_starts(kernel))]
+    packed = [_pack(each) for each in (kernel, *(starts or _other_starts(kernel)))]
     found = minimize(
         per_point,
-        min(starts, key=lambda theta: per_point(theta)[0]),
+        min(packed, key=lambda theta: per_point(theta)[0]),
         jac=True,
         method="L-BFGS-B",
         bounds=[_LOG_RATES] * n + [_POWERS] * n + list(scalars),
         options={"maxfun": steps, "maxls": 6, "gtol": 1e-3},
     )
-    return _unpack(found.x), int(found.nfev) + len(starts)
+    return _unpack(found.x), int(found.nfev) + len(packed)
