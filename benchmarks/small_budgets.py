@@ -48,9 +48,9 @@ def clocked(method, seconds):
     """Return a context in which each call of a method of the surrogate notes its seconds."""
     original = getattr(Surrogate, method)
 
-    def timed(*args):
+    def timed(*args, **kwargs):
         start = time.process_time()
-        result = original(*args)
+        result = original(*args, **kwargs)
         seconds.append(time.process_time() - start)
         return result
 
@@ -163,6 +163,34 @@ def many_variables(seeds):
     print_table(["ZDT1, 30 variables: evaluations", "IGD", "seconds"], map(row, (300, 1_500)))
 
 
+class Cantilever(Problem):
+    """Mass against deflection. On the front, thickness goes as the fourth root of the weight."""
+
+    def __init__(self, n_var):
+        super().__init__(n_var=n_var, n_obj=2, xl=0.2, xu=2.0)
+        self.weights = np.linspace(1, 0.01, n_var) ** 2
+
+    def _evaluate(self, X, out, *args, **kwargs):
+        out["F"] = np.column_stack([X.mean(axis=1), np.log((self.weights / X**3).mean(axis=1))])
+
+    def _calc_pareto_front(self):
+        return self.evaluate(np.outer(np.geomspace(0.2, 20, 2000), self.weights**0.25).clip(0.2, 2))
+
+
+def cantilever(seeds):
+    def row(n_var):
+        problem, found = Cantilever(n_var), []
+        for seed in seeds:
+            (F, seconds, _), plain = (
+                vmm(problem, seed, 2_000, surrogate=on) for on in (True, False)
+            )
+            found.append([*shares(F, plain[0], problem.pareto_front())[:2], seconds])
+        return [n_var, *np.median(found, axis=0)]
+
+    header = ["cantilever, 2,000 evaluations: variables", "share", "without the model", "seconds"]
+    print_table(header, map(row, (50, 51, 100, 200, 500)))
+
+
 def model_time(seeds):
     def row(name, **options):
         spent = []
@@ -194,7 +222,8 @@ def optuna(seeds):
 
 
 TABLES = {
-    f.__name__: f for f in (smooth, rough, others, certified, many_variables, model_time, optuna)
+    f.__name__: f
+    for f in (smooth, rough, others, certified, many_variables, cantilever, model_time, optuna)
 }
 
 

@@ -54,7 +54,7 @@ class Kernel:
         return cls(np.full(n_var, np.log(3 / np.sqrt(n_var))), np.ones(n_var), 0.0, log_nugget)
 
     def features(self, U: Array, offset: Array) -> tuple[Array, Array]:
-        """Return the points in units of the length scales, and the slopes of that map."""
+        """Return the points in units of the length scales, and the derivatives of that map."""
         warped, slope = box_cox(U, offset, self.power)
         rate = np.exp(self.log_rate)
         return (warped - 0.5) * rate, slope * rate
@@ -135,10 +135,10 @@ class Kriging:
     def values_and_gradients(self, U: Array) -> tuple[Array, Array]:
         """Return the smooth part of the predicted values (K,), and its gradients (K, n)."""
         Z, slope = self.kernel.features(U, self.offset)
-        K, pull = self.kernel.covariance(Z, self.Z)
+        K, radial = self.kernel.covariance(Z, self.Z)
         levels = K @ self.coefficients
-        pull *= self.coefficients
-        gradients = pull @ self.Z - pull.sum(axis=1, keepdims=True) * Z
+        radial *= self.coefficients
+        gradients = radial @ self.Z - radial.sum(axis=1, keepdims=True) * Z
         gradients += np.exp(self.kernel.log_linear) * (self.coefficients @ self.Z)
         return self.squash.values(levels), gradients * slope * self.squash.derivatives(levels)[
             :, None
@@ -183,7 +183,7 @@ def fit(
 ) -> tuple[Kriging, int]:
     """Fit values y at the points U; return the fit and how many likelihoods were computed.
 
-    The squash is the likeliest one, and so is the reading of the noise as white or as roughness.
+    The output warp is the likeliest one, and so is the reading of the noise as white or as roughness.
     """
     Z, warps = kernel.features(U, offset)[0], WarpFamily(y)
     K, noise = kernel.covariance(Z, Z)[0], kernel.noise(Z)
@@ -240,11 +240,11 @@ def _unpack(theta: Array) -> Kernel:
 def misfit(theta: Array, U: Array, offset: Array, warps: WarpFamily) -> tuple[float, Array]:
     """Return the negative log posterior of packed hyperparameters, and its gradient.
 
-    The amplitude and the squash are at their best for each kernel.
+    The amplitude and the output warp are at their best for each kernel.
     """
     kernel, count = _unpack(theta), len(U)
     Z = kernel.features(U, offset)[0]
-    K, pull = kernel.covariance(Z, Z)
+    K, radial = kernel.covariance(Z, Z)
     noise = kernel.noise(Z)
     whiten = inverse_root(K, noise)
     _, white, value = warps.likeliest(whiten)
@@ -253,10 +253,10 @@ def misfit(theta: Array, U: Array, offset: Array, warps: WarpFamily) -> tuple[fl
     coefficients = white @ whiten
     Q = whiten.T @ whiten
     Q -= np.outer(coefficients / variance, coefficients)
-    pull *= Q
+    radial *= Q
     by_linear = Q @ Z + np.exp(kernel.log_nugget) * Q.trace() / count * Z
     by_linear *= np.exp(kernel.log_linear)
-    by_features = pull @ Z - pull.sum(axis=1, keepdims=True) * Z + by_linear
+    by_features = radial @ Z - radial.sum(axis=1, keepdims=True) * Z + by_linear
     moved = (box_cox(U, offset, kernel.power + _POWER_STEP)[0] - 0.5) * np.exp(kernel.log_rate)
     by_rate = (by_features * Z).sum(axis=0)
     by_power = (by_features * (moved - Z)).sum(axis=0) / _POWER_STEP
@@ -285,12 +285,12 @@ def _other_starts(kernel: Kernel) -> list[Kernel]:
     """Return kernels in other basins of the likelihood: quieter, noisier, plain, a power law."""
     n = len(kernel.power)
     quiet, noisy = np.clip(kernel.log_nugget + np.array([-6, 6]), *_LOG_NUGGET).tolist()
-    gentle = Kernel(Kernel.first(n).log_rate - 2, np.ones(n), 0.0, _LOG_NUGGET[0] + 4)
+    plain = Kernel(Kernel.first(n).log_rate - 2, np.ones(n), 0.0, _LOG_NUGGET[0] + 4)
     return [
         replace(kernel, log_nugget=quiet),
         replace(kernel, log_nugget=noisy),
-        gentle,
-        replace(gentle, power=np.zeros(n)),
+        plain,
+        replace(plain, power=np.zeros(n)),
     ]
 
 

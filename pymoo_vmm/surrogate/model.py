@@ -13,10 +13,10 @@ from pymoo_vmm.surrogate.responses import Response
 
 # Likelihoods spent on a new response's kernel, and on bringing a kernel up to date.
 _FIRST_STEPS, _LATER_STEPS = 25, 8
-# A flag says too little to tune a kernel on. This nugget makes its margin nearly hard.
-_FLAG_LOG_NUGGET = -14.0
-# The doubt about a flag's level, of which ±1 are the nearest known passes and failures.
-_FLAG_DEVIATION = 0.6
+# A binary constraint says too little to tune a kernel on. This nugget makes its margin hard.
+_BINARY_LOG_NUGGET = -14.0
+# The standard deviation of its level, where ±1 are the nearest known passes and failures.
+_BINARY_DEVIATION = 0.6
 # An equality that is likely to be missed is still worth this much: the next try will hit it.
 _NEAR_MISS = 0.1
 # The step, in the unit box, of the differences of gradients that give curvature.
@@ -49,7 +49,7 @@ class ProblemModel:
     eq_tolerance: float
     keys: Array  # (n_rows,) as in `Response`
     flags: Array  # (n_rows,) which responses are known only by their sign
-    censored: Array  # (n_rows,) which are flags or clipped, and so not in the user's units
+    censored: Array  # (n_rows,) which are binary or clipped, and so not in the user's units
     rows: list[Kriging]
 
     @property
@@ -73,15 +73,15 @@ class ProblemModel:
         for i, row in enumerate(self.rows):
             level, deviation = row.levels(U)
             if self.flags[i]:
-                deviation = np.full(len(U), _FLAG_DEVIATION)
+                deviation = np.full(len(U), _BINARY_DEVIATION)
             values[:, i] = row.squash.values(level)
             deviations[:, i] = deviation * row.squash.derivatives(level)
             if m <= i < end:
                 margin = row.squash.levels(np.zeros(1)) - level
                 log_chance += log_ndtr(margin / np.maximum(deviation, np.finfo(float).eps))
         tolerance = max(self.eq_tolerance, np.finfo(float).tiny)
-        doubt = tolerance + deviations[:, end:]
-        log_chance += np.log((tolerance / doubt).prod(axis=1) + _NEAR_MISS)
+        spread = tolerance + deviations[:, end:]
+        log_chance += np.log((tolerance / spread).prod(axis=1) + _NEAR_MISS)
         log_chance -= np.log1p(_NEAR_MISS)
         slack = 0.5 * tolerance + _NEAR_MISS * deviations[:, end:]
         miss = (np.abs(values[:, end:]) / slack).max(axis=1, initial=0.0)
@@ -124,7 +124,7 @@ def fit(
         exact = side == 0
         kernel = kernels.get(response.key, Kernel.first(n))
         if not exact.any():
-            kernel = Kernel.first(n, _FLAG_LOG_NUGGET)
+            kernel = Kernel.first(n, _BINARY_LOG_NUGGET)
         elif (
             (retune or response.key not in kernels) and exact.sum() > n + 2 and np.ptp(y[exact]) > 0
         ):

@@ -1,4 +1,4 @@
-"""Reads evaluated rows as a modeller would: failures, flags and clipped constraints."""
+"""Turns evaluated rows into responses: failures, and binary and clipped constraints."""
 
 from dataclasses import dataclass
 
@@ -58,15 +58,15 @@ def _inequality(key: int, g: Array) -> Response:
     violated, held = known[known > 0], known[known <= 0]
     if len(held) and np.ptp(held) == 0:
         if np.ptp(violated) == 0 and len(known) > 2:
-            return _flag(key, np.where(np.isfinite(g), g > 0, np.nan))
+            return _binary(key, np.where(np.isfinite(g), g > 0, np.nan))
         if len(held) > 1:
             y = np.maximum(g, 0.0) / np.median(violated)
             return Response(key, y, np.where(g > 0, 0.0, -1.0))
     return Response(key, g)
 
 
-def _flag(key: int, raised: Array) -> Response:
-    side = 2.0 * raised - 1
+def _binary(key: int, violated: Array) -> Response:
+    side = 2.0 * violated - 1
     return Response(key, side, side)
 
 
@@ -91,6 +91,6 @@ def read(
     # Where G explains a missing F, G is the better guide.
     failed = void.any(axis=1) & ~(Y[:, m:end] > 0).any(axis=1)
     if failed.any():
-        inequalities.append(_flag(FAILURE, np.where(void.any(axis=1) & ~failed, np.nan, failed)))
+        inequalities.append(_binary(FAILURE, np.where(void.any(axis=1) & ~failed, np.nan, failed)))
     objectives = [Response(key, Y[:, key]) for key in range(m)]
     return objectives, inequalities, [Response(key, Y[:, key]) for key in range(end, Y.shape[1])]

@@ -14,8 +14,8 @@ from pymoo_vmm.surrogate.model import ProblemModel
 from pymoo_vmm.surrogate.proposal import Proposal
 from pymoo_vmm.trials.space import Kind
 
-# With more columns, a model needs more points than can be fitted quickly.
-MOST_COLUMNS = 200
+# With more columns, the points that can be fitted quickly do not even determine a gradient.
+MOST_COLUMNS = 500
 # The work allowed in a run (see `work`) for up to ten variables. It grows with more, as the
 # evaluations that differences would cost do, up to the second number times as much.
 _ALLOWANCE, _MOST_ALLOWANCES = 2.7, 5.0
@@ -212,8 +212,8 @@ class Surrogate:
         """Return a share of the points seen, or more if the allowance would not last otherwise."""
         state = self.state
         ahead = min(budget, _HORIZON - state.n_seen)
-        frugal = ahead * state.work_per_batch / (self._allowance - state.work)
-        return round(np.clip(max(_BATCH_SHARE * state.n_seen, frugal), *_BATCH_SIZES))
+        affordable = ahead * state.work_per_batch / (self._allowance - state.work)
+        return round(np.clip(max(_BATCH_SHARE * state.n_seen, affordable), *_BATCH_SIZES))
 
     def _anchors(self, U: Array, front_U: Array) -> Array:
         """Return the points to search around: the front, made up by the least violating others."""
