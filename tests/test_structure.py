@@ -12,8 +12,8 @@ from pymoo_vmm import baselines, plot, problems
 PACKAGE = Path(pymoo_vmm.__file__).parent
 # A part may import those before it.
 ORDER = """arrays batch plain outputs problems trials journal descent front autodiff evaluation
-derivatives surrogate search checkpoint adapter algorithm baselines hybrid decision plot comparison
-__init__""".split()  # noqa: SIM905
+derivatives surrogate noise search checkpoint adapter algorithm baselines hybrid decision
+plot comparison __init__""".split()  # noqa: SIM905
 
 
 def imports_of(part):
@@ -33,7 +33,7 @@ def test_imports_point_one_way(part):
     assert {name[1] for name in imported if name[0] == "pymoo_vmm"} <= set(
         ORDER[: ORDER.index(part) + 1]
     )
-    if part in ("arrays", "descent", "front", "surrogate", "search"):
+    if part in ("arrays", "descent", "front", "surrogate", "noise", "search"):
         assert "pymoo" not in {name[0] for name in imported}
 
 

@@ -183,7 +183,7 @@ def fit(
 ) -> tuple[Kriging, int]:
     """Fit values y at the points U; return the fit and how many likelihoods were computed.
 
-    The output warp is the likeliest one, and so is the reading of the noise as white or as roughness.
+    It takes the likeliest output warp, and reads the noise as white or, if allowed, as `rough`.
     """
     Z, warps = kernel.features(U, offset)[0], WarpFamily(y)
     K, noise = kernel.covariance(Z, Z)[0], kernel.noise(Z)
