@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pymoo_vmm.arrays import Array, dot
 from pymoo_vmm.batch import Batch
@@ -18,6 +17,7 @@ from pymoo_vmm.front.curve import Curve
 from pymoo_vmm.front.preference import NO_RANGE, Preference
 from pymoo_vmm.front.rays import Placed, Placing
 from pymoo_vmm.front.scalarizations import END, SCOUT, SHARE, Blends, FailedTargets, Subproblems
+from pymoo_vmm.front.selection import neighbours
 from pymoo_vmm.front.surface import Surface
 
 # An end whose ε-indicator is this share of the ranges behind the archive lies on a local front.
@@ -27,7 +27,8 @@ _MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES, _MOST_CORNER_WAVES = 10, 4, 3
 # times the trials of a descent from a random start. A small front is explored like one of 50.
 _EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
 # Exploring a surface ends when fewer than this share of a wave's points open new ground.
-_NOVEL = 0.05
+# Once the ends number the third share of the points wanted, placing fills in the second share.
+_NOVEL, _NOVEL_IF_DENSE, _DENSE = 0.05, 0.2, 0.8
 # Failed targets are forgotten when the front that they were aimed at loses this share of its ends.
 _SURPASSED = 0.3
 
@@ -146,8 +147,10 @@ class Refinement:
         if m > 2 and self.exploring and self.n_exploring > 1 and self.preference is None:
             anchors = Anchors(self.ends, self._typical, settings)
             old, new = map(anchors.frame.normalised, (before.points.values, points.values[kept]))
-            far = KDTree(old).query(new)[0] > Surface(anchors, self.failed, self.count).spacing
-            self.exploring = bool(far.sum() > _NOVEL * max(self.count, len(kept)))
+            surface = Surface(anchors, self.failed, self.count)
+            novel = (neighbours(new, old, 1)[0] > surface.spacing).sum()
+            share = _NOVEL_IF_DENSE if len(self.ends) >= _DENSE * surface.size else _NOVEL
+            self.exploring = bool(novel > share * max(self.count, len(kept)))
 
     def next_wave(
         self, placing: Placing | None, first_id: int, settings: Settings, rng: np.random.Generator

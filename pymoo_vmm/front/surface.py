@@ -35,6 +35,8 @@ _CHORD = 3.0
 _CANDIDATES = 12
 # Blends inward go a share of the way in this range, and those outward at least the last.
 _INWARD, _OUTWARD = (0.1, 0.5), 0.25
+# Half of the former also go up to this share of the way to a third point, which fills triangles.
+_ASIDE = 0.4
 # A partner is one of so many nearest points.
 _PARTNERS = 200
 # Where x is far from linear in f, blends go down to this share of the way.
@@ -123,8 +125,11 @@ class Surface:
             length = np.linalg.norm(self.P[other[:, 0]] - self.P[parent], axis=1, keepdims=True)
             inward = rng.uniform(*_INWARD, size=other.shape)
             outward = -np.minimum(1.0, max(_OUTWARD, 1.5 * self.spacing) / length)
-            for share, quota in ((inward, self.size // 2), (outward, self.size // 4)):
-                plan = self._blends(parent, other, share)
+            others = np.column_stack([other, rng.choice(self.net, len(other))])
+            aside = rng.uniform(0, _ASIDE, size=other.shape) * (rng.random(other.shape) < 0.5)
+            inner = self._blends(parent, others, np.hstack([inward, aside]))
+            outer = self._blends(parent, other, outward)
+            for plan, quota in ((inner, self.size), (outer, self.size // 4)):
                 picks = farthest(across(plan.reference), quota, known, _UNEXPLORED * self.spacing)
                 plans.append(self._aim_at(plan.take(picks), _EXPLORING_ZONE * self.spacing))
             if len(self.failed) > len(self.P) + self.size // 2:
