@@ -1,6 +1,7 @@
 """The variable metric method for smooth multiobjective problems, as a pymoo algorithm."""
 
 from pymoo_vmm import baselines, plot
+from pymoo_vmm.adapter.rounds import evaluations
 from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.comparison import compare
 from pymoo_vmm.decision import pick, to_frame
@@ -15,6 +16,7 @@ __all__ = [
     "baselines",
     "check_gradients",
     "compare",
+    "evaluations",
     "pick",
     "plot",
     "seed_population",

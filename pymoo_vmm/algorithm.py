@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
 from pymoo.core.sampling import Sampling
 
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.rounds import RoundAlgorithm
 from pymoo_vmm.adapter.searching import Beginning
+from pymoo_vmm.adapter.termination import limits_of
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.engine import Descent, Engine
 from pymoo_vmm.descent.metrics import Metric
@@ -86,6 +88,14 @@ class VMM(RoundAlgorithm):
         eps: float = 1e-8,
         max_iter: int = 500,
         executor: Any = None,
+        journal: Any = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        on_error: str = "raise",
+        asynchronous: bool = False,
+        noisy: bool | str = "auto",
+        ref_points: ArrayLike | None = None,
+        ref_width: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -101,6 +111,11 @@ class VMM(RoundAlgorithm):
         self.metric, self.line_search, self.dual = metric, line_search, dual
         self.sigma, self.gamma, self.eps, self.max_iter = sigma, gamma, eps, max_iter
         self.gradient, self.check_gradients, self.executor = gradient, check_gradients, executor
+        self.journal = journal
+        self.workers, self.timeout, self.on_error = workers, timeout, on_error
+        self.asynchronous = asynchronous
+        self.noisy = noisy
+        self.ref_points, self.ref_width = ref_points, ref_width
         self.as_printed = False
         self._read_options()
 
@@ -131,11 +146,12 @@ class VMM(RoundAlgorithm):
             return Independent(
                 self._descent(beginning.points(options.pop_size) if X is None else X)
             )
-        goal = options.goal()
+        goal = beginning.goal(Ranked(self._settings))
         if options.ref_dirs is not None:
             goal.placing = partial(along_rays, options.ref_dirs)
             goal.scores = by_rays(options.ref_dirs)
-        return beginning.search(goal, Ranked(self._settings), X, self._budget().evaluations)
+        limits, size = limits_of(self.termination), options.n_offsprings or options.pop_size
+        return beginning.search(goal, X, min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size))
 
     def _descent(self, X: Array) -> Engine[Any]:
         """Return independent descents from the points."""

@@ -17,13 +17,15 @@ def to_plain(value: Any) -> Any:
         return value.value
     if isinstance(value, dict):
         return {to_plain(key): to_plain(item) for key, item in value.items()}
+    if isinstance(value, set):
+        return sorted(value)
     if type(value) in (list, tuple):
         return type(value)(to_plain(item) for item in value)
     return value
 
 
 def from_plain(cls: type[T], data: Any) -> T:
-    """Undo `to_plain`, as the type hints direct. A missing key takes its field's default."""
+    """Undo `to_plain`, as the type hints direct. A missing or unknown field is an error."""
     return _rebuild(cls, data)
 
 
@@ -40,7 +42,7 @@ def _rebuild(hint: Any, data: Any) -> Any:
         return data
     if origin is dict:
         return {_rebuild(arguments[0], k): _rebuild(arguments[1], v) for k, v in data.items()}
-    if origin is list or (origin is tuple and arguments[-1] is ...):
+    if origin in (list, set) or (origin is tuple and arguments[-1] is ...):
         return origin(_rebuild(arguments[0], item) for item in data)
     if origin is tuple:
         return tuple(_rebuild(*pair) for pair in zip(arguments, data, strict=True))
@@ -52,8 +54,12 @@ def _rebuild(hint: Any, data: Any) -> Any:
 
 
 def _dataclass(cls: Any, data: dict[str, Any]) -> Any:
-    hints = _hints(cls)
-    given = [field for field in dataclasses.fields(cls) if field.name in data]
+    hints, given = _hints(cls), dataclasses.fields(cls)
+    if odd := data.keys() ^ {field.name for field in given}:
+        raise ValueError(
+            f"The checkpoint is damaged, or no release wrote it: its {cls.__name__} lacks or has "
+            f"too many of the fields {sorted(odd)}."
+        )
     values = {field.name: _rebuild(hints[field.name], data[field.name]) for field in given}
     instance = cls(**{field.name: values[field.name] for field in given if field.init})
     for field in given:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymoo_vmm.arrays import finite_rows
+from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, LIVE, UNBOUNDED, Status
 from pymoo_vmm.search.protocol import Findings
+from pymoo_vmm.trials.trials import Origin
 
 _REMEDIES = {
     Status.max_iter: "reached max_iter (raise it, or raise eps)",
@@ -26,6 +27,10 @@ _IN_A_SEARCH = {
     Status.interrupted: "are the best found, and the run ended before they were checked "
     "(raise the budget to have that done)",
 }
+_IN_DOUBT = (
+    "The problem has changed, or gives other values than it did, and the run ended before they "
+    "could be renewed. Raise the budget, or evaluate res.X again."
+)
 
 
 @dataclass
@@ -37,8 +42,11 @@ class Verdict:
     alarming: bool
 
 
-def verdict(points: Points, settings: Settings, findings: Findings | None) -> Verdict:
-    """Judge the reported points. A search has `findings`, and pure descent has none."""
+def verdict(points: Points, settings: Settings, findings: Findings | None, spent: Array, in_doubt: bool) -> Verdict:
+    """Judge the reported points. A search has `findings`, and pure descent has none.
+
+    `spent` counts the evaluations of each `Origin`. `in_doubt` says that the values may be stale.
+    """
     counts, total = np.bincount(points.status, minlength=len(Status)), len(points)
     remedies = _REMEDIES if findings is None else _REMEDIES | _IN_A_SEARCH
     message = f"{counts[CONVERGED]} of {total} points converged"
@@ -51,12 +59,14 @@ def verdict(points: Points, settings: Settings, findings: Findings | None) -> Ve
         message = f"No feasible point was found (least violation {least:.3g}): {message}"
     success = bool(total and counts[CONVERGED] == total)
     alarming = bool(counts[UNBOUNDED] or not usable.any())
+    if in_doubt:
+        return Verdict(f"{message}. {_IN_DOUBT}", False, True)
     if findings is None:
         failed = total - counts[CONVERGED] - counts[LIVE]
         return Verdict(f"{message}.", success, bool(alarming or 2 * failed > total))
     if findings.equalities:
         return Verdict(f"{message}. {_equalities(findings.equalities)}", False, True)
-    return Verdict(f"{message}." + ("" if alarming else _story(findings)), success, alarming)
+    return Verdict(f"{message}." + ("" if alarming else _story(findings, spent)), success, alarming)
 
 
 def _equalities(rows: list[int]) -> str:
@@ -67,24 +77,24 @@ def _equalities(rows: list[int]) -> str:
     )
 
 
-def _story(findings: Findings) -> str:
+def _story(findings: Findings, counts: Array) -> str:
     sources = {
-        "descents": findings.n_descent,
-        "points chosen by a model": findings.n_model,
-        "evolution": findings.n_evolution,
+        "descents": counts[Origin.descent] + counts[Origin.probe],
+        "points chosen by a model": counts[Origin.model],
+        "evolution": counts[Origin.evolution],
     }
     spent = [f"{count:,} to {name}" for name, count in sources.items() if count]
     if not spent:
         return ""
-    if not findings.n_descent:
+    if not sources["descents"]:
         kind = "No slopes were taken"
     elif findings.rough:
         kind = "The problem is rough (steps, kinks, penalties or noise), so slopes help little"
-    elif findings.steps and findings.challenged:
+    elif findings.plateaus and findings.tested:
         kind = "The problem is flat in places (a rounded variable, perhaps), so evolution helped"
     elif findings.local_fronts:
         kind = "The problem has local fronts, and this is the best one found"
-    elif findings.challenged:
+    elif findings.tested:
         kind = "Slopes led to the front, and no other was found"
     else:
         kind = "No search for other fronts was made"

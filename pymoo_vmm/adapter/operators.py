@@ -2,9 +2,13 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pymoo.core.crossover import Crossover
+from pymoo.core.decomposition import Decomposition
+from pymoo.core.duplicate import DuplicateElimination
+from pymoo.core.mutation import Mutation
+from pymoo.core.problem import Problem
 from pymoo.core.population import Population
 from pymoo.core.repair import NoRepair
 from pymoo.operators.crossover.sbx import SBX, cross_sbx
@@ -13,8 +17,7 @@ from pymoo.operators.mutation.pm import PM, mut_pm
 from pymoo_vmm.adapter import results
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.search.mutations import Box
-from pymoo_vmm.search.population import Sample
+from pymoo_vmm.search.population import Box, Sample
 
 # NSGA2's distribution indices, and its chance that a variable is crossed or exchanged.
 _CROSSOVER_ETA, _MUTATION_ETA, _CHANCE = 15.0, 20.0, 0.5
@@ -22,7 +25,7 @@ _CROSSOVER_ETA, _MUTATION_ETA, _CHANCE = 15.0, 20.0, 0.5
 _ATTEMPTS = 5
 
 
-def hides_constraint(operator: Any) -> bool:
+def hides_constraint(operator: object) -> bool:
     """Return whether an operator may keep points to a set that the problem does not state."""
     if operator is None:
         return False
@@ -30,20 +33,20 @@ def hides_constraint(operator: Any) -> bool:
     return own_class or not is_no_repair(getattr(operator, "repair", None))
 
 
-def is_no_repair(repair: Any) -> bool:
+def is_no_repair(repair: object) -> bool:
     """Return whether a `repair` option changes nothing."""
     return repair is None or type(repair) is NoRepair
 
 
 @dataclass
-class Mating:
+class PymooMating:
     """The user's crossover and mutation, called as pymoo calls them; or NSGA2's, on arrays."""
 
-    problem: Any
+    problem: Problem
     settings: Settings
-    crossover: Any
-    mutation: Any
-    eliminate_duplicates: Any
+    crossover: Crossover | None
+    mutation: Mutation | None
+    eliminate_duplicates: bool | DuplicateElimination
     exclusive: bool
 
     def __post_init__(self) -> None:
@@ -98,7 +101,7 @@ def _default_children(couples: Array, box: Box, rng: np.random.Generator) -> Arr
 class Decomposing:
     """A pymoo `Decomposition` that scores row i of P by row i of the weights."""
 
-    decomposition: Any
+    decomposition: Decomposition
 
     def __call__(self, P: Array, weights: Array) -> Array:
         return self.decomposition.do(P, weights=weights, _type="one_to_one")

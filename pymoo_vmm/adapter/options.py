@@ -1,11 +1,16 @@
 """The options of `VMM` as one validated object, and what they make of a problem."""
 
 import warnings
-from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from pymoo.core.crossover import Crossover
+from pymoo.core.duplicate import DuplicateElimination
+from pymoo.core.mutation import Mutation
+from pymoo.core.problem import Problem
+from pymoo.core.repair import Repair
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
@@ -13,11 +18,12 @@ from pymoo.core.sampling import Sampling
 from pymoo_vmm.adapter import operators, starting, validation
 from pymoo_vmm.adapter.repairing import Repairing
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives import Oracle, read_bounds
+from pymoo_vmm.derivatives import Oracle
+from pymoo_vmm.derivatives.plan import Gradient
 from pymoo_vmm.derivatives.plan import validate as validate_gradient
 from pymoo_vmm.descent.metrics import Metric, build_metric
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.search.state import Goal
+from pymoo_vmm.trials.space import Space, read_bounds
 
 # What each of pymoo's parts must have, and an example of it.
 _PARTS = {
@@ -39,25 +45,33 @@ class Options:
     surrogate: bool
     n_starts: int | None
     ref_dirs: Array | None
-    crossover: Any
-    mutation: Any
+    crossover: Crossover | None
+    mutation: Mutation | None
     n_offsprings: int | None
-    eliminate_duplicates: Any
-    repair: Any
+    eliminate_duplicates: bool | DuplicateElimination
+    repair: Repair | None
     metric: str | Metric
     line_search: str
     sigma: float
     gamma: float
     dual: str
-    gradient: str | Callable[[Array], Any]
+    gradient: Gradient
     check_gradients: bool
     eps: float
     max_iter: int
-    executor: Any
+    executor: Executor | None
+    journal: object
+    workers: int | None
+    timeout: float | None
+    on_error: str
+    asynchronous: bool
+    noisy: bool | str
+    ref_points: Array | None
+    ref_width: float | None
     as_printed: bool
 
     @classmethod
-    def of(cls, algorithm: Any, **changes: Any) -> Self:
+    def of(cls, algorithm: object, **changes: object) -> Self:
         """Read an algorithm's attributes, which `minimize` may have overwritten, and check them."""
         given = cls(**{part.name: getattr(algorithm, part.name) for part in fields(cls)} | changes)
         given._check_values()
@@ -118,7 +132,7 @@ class Options:
             X = starting.read_points(x0, "x0")
             if self.n_starts is not None and self.n_starts < len(X) and not self.spread:
                 raise ValueError(f"x0 has {len(X)} rows, more than n_starts; drop n_starts.")
-            x0 = starting.with_values(X, x0) if self.spread else X
+            x0 = starting.with_data(X, x0) if self.spread else X
         if ref_dirs is not None:
             ref_dirs = validation.read_directions(ref_dirs)
             pop_size = len(ref_dirs)
@@ -126,9 +140,14 @@ class Options:
             pop_size = self.n_starts or (pop_size if x0 is None else len(x0))
         return replace(self, sampling=sampling, x0=x0, ref_dirs=ref_dirs, pop_size=pop_size)
 
-    def settings(self, problem: Any) -> Settings:
+    def space(self, problem: Problem) -> Space:
+        """Return the variables of a problem."""
+        read_bounds(problem)
+        return Space.of(problem, inside=not self.as_printed)
+
+    def settings(self, problem: Problem, space: Space) -> Settings:
         """Return the settings of the descents, once the options are known to fit the problem."""
-        lower, upper = read_bounds(problem)
+        lower, upper = space.lower, space.upper
         validation.require_count("The problem's n_obj", problem.n_obj)
         if self.ref_dirs is not None:
             validation.read_directions(self.ref_dirs, problem.n_obj)
@@ -158,32 +177,12 @@ class Options:
             eq_tolerance=eq_tolerance,
         )
 
-    def goal(self) -> Goal:
-        """Return what a search is asked for."""
-        return Goal(
-            self.pop_size,
-            n_starts=self.n_starts,
-            n_offsprings=self.n_offsprings,
-            evolve=self.evolve,
-            surrogate=self.surrogate,
-        )
-
-    def generation_size(self, probes: int) -> float:
-        """Return the evaluations of a generation in a search. In pure descent, of a full round."""
-        if not self.spread:
-            return self.pop_size * (1 + probes)
-        return max(self.n_offsprings or self.pop_size, 1 + probes)
-
-    def repairing(self, problem: Any) -> Repairing | None:
-        """Return the repair as a function of points, if there is one."""
-        if operators.is_no_repair(self.repair):
-            return None
-        return Repairing(problem, self.repair, *read_bounds(problem))
-
-    def oracle(self, problem: Any) -> Oracle:
+    def oracle(self, problem: Problem, space: Space) -> Oracle:
         """Return the source of the problem's values and Jacobians."""
-        inside, repair = not self.as_printed, self.repairing(problem)
-        return Oracle(problem, self.gradient, self.check_gradients, self.executor, inside, repair)
+        repair = None
+        if not operators.is_no_repair(self.repair):
+            repair = Repairing(problem, self.repair, space.lower, space.upper)
+        return Oracle(problem, self.gradient, self.check_gradients, space, repair)
 
     def warn_of_hidden_constraints(self, owner: str) -> None:
         """Warn once if an operator may keep to a set that descents know nothing of."""
@@ -197,7 +196,7 @@ class Options:
             )
 
 
-def _tolerances(problem: Any) -> tuple[float, float]:
+def _tolerances(problem: Problem) -> tuple[float, float]:
     """Return how far G and |H| may exceed 0 by the user's configuration of pymoo."""
     config = Individual.default_config()
     # A tolerance on the sum of all violations is shared out, so that what we accept pymoo does too.

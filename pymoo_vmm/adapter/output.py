@@ -1,8 +1,7 @@
 """The columns of `verbose=True`. They never ask the problem for its front."""
 
-from typing import Any
-
 import numpy as np
+from pymoo.core.algorithm import Algorithm
 from pymoo.util.display.column import Column
 from pymoo.util.display.output import Output
 
@@ -17,10 +16,10 @@ class DescentOutput(Output):
         self.own = [Column(name, width=width) for name, width in _WIDTHS.items()]
         self.columns += self.own
 
-    def update(self, algorithm: Any) -> None:
+    def update(self, algorithm: Algorithm) -> None:
         """Read the columns from the algorithm's population."""
         super().update(algorithm)
-        theta, status = algorithm.pop.get("theta", "status")
+        theta, status = algorithm.pop.get("vmm_theta", "vmm_status")
         theta = np.abs(theta[np.isfinite(theta)])
         values = (
             algorithm.stage,

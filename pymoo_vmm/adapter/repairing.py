@@ -3,9 +3,10 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pymoo.core.problem import Problem
+from pymoo.core.repair import Repair
 from pymoo.core.population import Population
 
 from pymoo_vmm.adapter.operators import points_of
@@ -26,8 +27,8 @@ class Repairing:
     It fails where its result is not finite or leaves the bounds. Clipping would undo the repair.
     """
 
-    problem: Any
-    repair: Any
+    problem: Problem
+    repair: Repair
     lower: Array
     upper: Array
 

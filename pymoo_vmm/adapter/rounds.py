@@ -5,40 +5,58 @@ import copy
 import inspect
 import time
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from pymoo.constraints.adaptive import AdaptiveConstraintHandling
 from pymoo.core.algorithm import Algorithm
+from pymoo.core.callback import Callback
 from pymoo.core.evaluator import Evaluator
+from pymoo.core.individual import Individual
 from pymoo.core.population import Population
+from pymoo.core.problem import Problem
 from pymoo.core.result import Result
+from pymoo.core.termination import NoTermination
+from pymoo.util.archive import Archive
+from pymoo.util.display.display import Display
 
-from pymoo_vmm import checkpoint
-from pymoo_vmm.adapter import messages, results
+from pymoo_vmm import checkpoint, interrupts
+from pymoo_vmm.adapter import messages, results, starting, storing, telling
+from pymoo_vmm.adapter.bounds import avoid_bounds, narrowed
+from pymoo_vmm.adapter.changes import BOUNDS
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.output import DescentOutput
-from pymoo_vmm.adapter.run import Run, RunState
-from pymoo_vmm.adapter.telling import read_told
+from pymoo_vmm.adapter.run import Run, RunState, Work
 from pymoo_vmm.adapter.termination import ThetaTermination, limits_of
-from pymoo_vmm.adapter.validation import reject_unknown
+from pymoo_vmm.adapter.validation import reject_unknown, require_count
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.checkpoint import Plain, Stored
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
+from pymoo_vmm.evaluation.caller import users_errstate
 from pymoo_vmm.plain import from_plain, to_plain
-from pymoo_vmm.search.protocol import Budget, Method
+from pymoo_vmm.search.protocol import Method
+from pymoo_vmm.trials.log import Log, Outputs, design_keys
+from pymoo_vmm.trials.trials import Extras, Origin, Trials
 
 PYMOO_OPTIONS = tuple(inspect.signature(Algorithm.__init__).parameters)[1:-1]
 
 
 @dataclass
 class _Views:
-    """What has been built for a reader since the last round."""
+    """What has been built for a reader since the last results. A snapshot has nothing else.
+
+    `points` are the designs on show, and `report` the same as the method knows them.
+    """
 
     report: Points | None = None
+    points: Points | None = None
+    outputs: list[Outputs] = field(default_factory=list)
+    offspring: tuple[Trials, list[Outputs]] | None = None
     pop: Population | None = None
     opt: Population | None = None
     off: Population | None = None
@@ -51,16 +69,16 @@ class RoundAlgorithm(Algorithm):
     `_new_method`. Individuals are slow, so `pop`, `opt` and `off` are built only for a reader.
     """
 
-    executor: Any = None
-    problem: Any
-    display: Any
-    archive: Any
-    n_iter: Any
+    executor: Executor | None = None
+    problem: Problem
+    display: Display
+    archive: Archive
+    n_iter: int
     _options: Options
     _settings: Settings
     _oracle: Oracle
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         own = inspect.signature(type(self).__init__).parameters.keys() - {"self", "kwargs"}
         reject_unknown(type(self).__name__, kwargs, own | set(PYMOO_OPTIONS))
         self._clear()
@@ -69,10 +87,11 @@ class RoundAlgorithm(Algorithm):
         self.gradient_source: str | None = None
 
     def _clear(self) -> None:
-        # A snapshot in a history has a state and a report, but no run.
         self._run: Run | None = None
         self._state, self._views = RunState(), _Views()
-        self._counted = (0, 0)
+        # The problem that the oracle calls, and the descents' iterates in this generation.
+        self._called: Problem | None = None
+        self._iterates: list[Points] = []
 
     def _read_options(self) -> Options:
         """Check the options that need no problem, and give the attributes their stored form."""
@@ -80,22 +99,28 @@ class RoundAlgorithm(Algorithm):
 
     def _equip(self) -> tuple[Settings, Oracle]:
         """Check the options against `self.problem`, and return the settings and the derivatives."""
-        self._options = self._read_options()
-        return self._options.settings(self.problem), self._options.oracle(self.problem)
+        options = self._options = self._read_options()
+        space = narrowed(options.space(self.problem), self._state.open_bounds)
+        return options.settings(self.problem, space), options.oracle(self.problem, space)
+
+    def _reequip(self) -> tuple[Settings, Oracle]:
+        self._settings, self._oracle = self._equip()
+        self._called = self.problem
+        return self._settings, self._oracle
 
     def _new_method(self, X: Array | None) -> Method:
         """Return the method, from the given points or else from its own first ones."""
         raise NotImplementedError
 
-    def _begin(self, X: Array | None) -> Run:
-        self._counted = self._oracle.n_eval, self._oracle.n_jac
-        repair = self._options.repairing(self.problem)
-        parts = self._settings, self._oracle, self._new_method(X), self._state
-        self._run = Run(*parts, self._budget, self._new_method, repair)
-        self._oracle.observer = self._run.observe
-        return self._run
+    def _begin(self, X: Array | None, log: Log) -> Run:
+        size = self._options.n_offsprings or self._options.pop_size
+        run = self._run = Run(self, self._state, Work(self._new_method(X)), log, size)
+        run.takes_single_rows = self._options.n_offsprings == 1
+        run.equip(self._settings, self._oracle)
+        run.own_listeners.append(self._call_evaluator_back)
+        return run
 
-    def setup(self, problem: Any, verbose: bool = False, progress: bool = False, **kw: Any) -> Self:
+    def setup(self, problem: Problem, verbose: bool = False, progress: bool = False, **kw: object) -> Self:
         """Prepare a run on the problem. Spends no evaluation."""
         if isinstance(self, AdaptiveConstraintHandling):
             raise TypeError(
@@ -115,17 +140,22 @@ class RoundAlgorithm(Algorithm):
             self.problem = self.display = None
             raise
 
-    def _setup(self, problem: Any, **kwargs: Any) -> None:
+    def _setup(self, problem: Problem, **kwargs: object) -> None:
         self._clear()
-        self._settings, self._oracle = self._equip()
-        self._begin(None)
+        self._state.counted = self.evaluator.n_eval
+        settings, oracle = self._reequip()
+        run = self._begin(None, Log.empty(len(settings.lower)))
+        x0 = self._options.x0
+        if x0 is not None and len(rows := starting.known_rows(x0, settings, oracle)):
+            told = telling.read_told(list(x0[rows]), settings, oracle.space)
+            run.adopt(told.trials, told.extras)
         self._options.warn_of_hidden_constraints(type(self).__name__)
         self.start_time = time.time()
 
     @property
     def is_finished(self) -> bool:
         """Whether the method has ended by itself."""
-        return self._run is not None and self._run.method.done
+        return self._run is not None and self._run.done
 
     @property
     def n_live(self) -> int:
@@ -134,36 +164,62 @@ class RoundAlgorithm(Algorithm):
 
     @property
     def stage(self) -> str:
-        """What the last round was for: sample, model, descend, cover, evolve, restart, certify."""
+        """What the last results were for: sample, model, descend, cover, evolve, restart, certify."""
         return self._state.stage
 
-    def _report(self) -> Points:
-        if self._views.report is None:
-            self._views.report = self._running().report()
-        return self._views.report
+    def _points(self) -> Points:
+        views = self._views
+        if views.points is None:
+            run = self._running()
+            views.report = run.report()
+            views.points = replace(views.report, X=run.designs(views.report))
+            keys, given = design_keys(views.points.X), starting.outputs(self._options.x0, run.oracle)
+            pairs = zip(keys.tolist(), run.log.outputs(keys), strict=True)
+            views.outputs = [given.get(key, {}) | outputs for key, outputs in pairs]
+        return views.points
 
     def _population(self) -> Population | None:
-        if self._views.pop is None and self._state.started:
-            self._views.pop = results.population(self._report(), self._settings, self._state.extras)
-        return self._views.pop
+        views = self._views
+        if views.pop is None and self._state.started:
+            views.pop = results.population(self._points(), views.outputs, self._settings, self._oracle.space)
+        return views.pop
 
     def _optimum(self) -> Population | None:
         if self._views.opt is None and self._state.started:
-            self._views.opt = self.pop[results.optimum(self._report(), self._settings)]
+            self._views.opt = self.pop[results.optimum(self._points(), self._settings)]
         return self._views.opt
 
+    def _offspring_trials(self) -> tuple[Trials, list[Outputs]]:
+        if self._views.offspring is None:
+            self._views.offspring = self._running().log.since(self._state.first_of_generation)
+        return self._views.offspring
+
     def _offspring(self) -> Population | None:
-        if self._views.off is None and self._run is not None and self._run.evaluated:
-            X, values = map(np.vstack, zip(*self._run.evaluated, strict=True))
-            self._views.off = results.evaluated(X, values, self._settings, self._state.extras)
+        if self._views.off is None and self._state.started:
+            self._views.off = self._individuals(*self._offspring_trials())
         return self._views.off
 
-    pop: Any = property(_population, lambda self, value: None)
+    def _individuals(self, trials: Trials, outputs: Sequence[Outputs]) -> Population:
+        return results.trial_population(trials, outputs, self._settings, self._oracle.space)
+
+    def _merge(self, pop: Population | None) -> None:
+        """Take in the points of an assigned `pop` that are not ours. None can be taken away."""
+        if pop is None or self._run is None:
+            return
+        shown = {id(point) for point in (() if self._views.pop is None else self._views.pop)}
+        with self._lent() as run:
+            telling.take_merged(run, [point for point in pop if id(point) not in shown])
+
+    pop: Any = property(_population, _merge)
     opt: Any = property(_optimum, lambda self, value: None)
     off: Any = property(_offspring, lambda self, value: None)
 
     def has_next(self) -> bool:
         """Return whether another generation is due."""
+        if self._run is not None:
+            self._run.limits = limits_of(self.termination)
+            if self._run.allowed < 1 and self._state.n_generations and self._run.log.length:
+                return False
         return not self.is_finished and super().has_next()
 
     def run(self) -> Result:
@@ -174,42 +230,81 @@ class RoundAlgorithm(Algorithm):
             self._close()
 
     def next(self) -> None:
-        """Make one generation."""
+        """Make one generation: ask, evaluate and tell, as often as that takes."""
         generation = self._state.n_generations
-        while self._state.n_generations == generation:
-            if type(self.evaluator) is not Evaluator:
-                # Another evaluator may get its values elsewhere, so it must see Individuals.
+        if type(self.evaluator) is not Evaluator:
+            # Another evaluator may get its values elsewhere, so it must see Individuals.
+            while self._state.n_generations == generation:
                 super().next()
-                continue
-            with self._round() as run:
-                if (request := run.prepare()) is not None:
-                    run.evaluate(request)
-            self._end_round(run)
+            return
+        self._open_generation(told=False)
+        with self._lent() as run:
+            while not self._step(run):
+                pass
+        self._close_generation()
+
+    def _step(self, run: Run) -> bool:
+        """Evaluate the next batch ourselves, and return whether that completes a generation."""
+        position = run.log.length
+        try:
+            run.queue.recall(run.queue.out)
+            trials = run.ask()
+            run.evaluate(trials)
+            return self._deliver(run, idle=not len(trials))
+        except Exception as error:
+            # A failure of the system says nothing of the point.
+            if isinstance(error, OSError) or not avoid_bounds(run, position):
+                raise
+        return False
+
+    def ask(self, n: int | None = None) -> Population:
+        """Return points to evaluate: `n` new ones, whatever is still open, or else a whole batch.
+
+        A batch holds new points, or probes for finite differences. It is the same until something
+        is told. There are fewer than `n` only if the budget or the method has no more.
+        """
+        if n is None:
+            return self.infill()
+        require_count("The number of points to ask for", n)
+        self._state.sized_asks = True
+        return self._ask(n)
 
     def infill(self) -> Population:
-        """Return the points to evaluate next: new ones, or probes for finite differences."""
-        with self._round() as run:
-            infills = Population.new(X=run.asked())
-        self._state.asked_at = self.evaluator.n_eval
+        """Return the next batch, as `ask()` does."""
+        return self._ask(None)
+
+    def _ask(self, count: int | None) -> Population:
+        state = self._state
+        self._open_generation(told=True)
+        with self._lent() as run:
+            if count is None:
+                again = np.isin(run.log.pending.trials.id, state.last_asked)
+                run.queue.recall(again | run.method.in_lockstep)
+            if not run.queue.out.any():
+                state.credit, state.counted = 0, self.evaluator.n_eval
+            run.give_up_overdue()
+            trials = run.ask(count)
+            state.last_asked = trials.id.tolist() if count is None else []
+        infills = Population.new(X=run.oracle.space.decode(trials.X.copy()), vmm_id=trials.id)
         return infills.set("n_gen", self.n_iter, "n_iter", self.n_iter)
 
-    def advance(self, infills: Population | None = None, **kwargs: Any) -> Population | Result:
-        """Take the points of `ask()` back, with F, G and H, and with dF, dG and dH if known."""
-        run, state = self._running(), self._state
-        # The budget must be the one that the points were asked under.
-        n_eval = self.evaluator.n_eval
-        self.evaluator.n_eval = n_eval if state.asked_at is None else state.asked_at
-        try:
-            X = run.asked()
-            values, J = read_told(infills, X, self._settings)
-        finally:
-            self.evaluator.n_eval, asked_at = n_eval, self.evaluator.n_eval
-        self.evaluator.n_eval, state.asked_at = max(n_eval, asked_at + len(X)), None
-        self.n_jac += len(X) * (J is not None and state.told is None)
-        with self._lent(run):
-            ended = run.tell(X, values, J)
-        if ended or self._budget().allowed < 1:
-            self._end_round(run)
+    def advance(self, infills: Population | None = None, **kwargs: object) -> Population | Result:
+        """Take any evaluated points, with F, G and H, and with dF, dG and dH if these are known."""
+        run = self._running()
+        if infills is None and run.queue.out.any():
+            raise ValueError("tell(infills=...) needs the evaluated points.")
+        points = [infills] if isinstance(infills, Individual) else list(() if infills is None else infills)
+        told = telling.read_told(points, run.settings, run.oracle.space) if points else None
+        self._count_from_here()
+        with self._lent():
+            if run.method.in_lockstep and not len(run.log.pending):
+                run.prepare()
+            if told is not None:
+                telling.take_told(run, told)
+            ended = self._deliver(run, idle=told is None and not run.queue.out.any())
+        if ended:
+            self._close_generation()
+        self._state.monitor.altered(self.problem)
         return self.opt if self.has_next() else self.result()
 
     def _running(self) -> Run:
@@ -217,101 +312,107 @@ class RoundAlgorithm(Algorithm):
             raise RuntimeError("Call setup(problem) first. A snapshot in a history cannot run.")
         return self._run
 
-    def _round(self) -> contextlib.AbstractContextManager[Run]:
-        run = self._running()
-        if self.is_finished:
+    def _open_generation(self, told: bool) -> None:
+        run, state = self._running(), self._state
+        if not run.queue.out.any():
+            self._watch()
+        state.endless = isinstance(self.termination, NoTermination) and (told or run.done or state.endless)
+        if run.done and not state.endless:
             raise RuntimeError("The run has finished: check has_next() before asking for more.")
+        state.told, run.oracle.caller.is_truth = told, not told
+        self._count_from_here()
+
+    def _count_from_here(self) -> None:
+        """Begin a generation, if the last one is closed."""
+        state = self._state
         # Counted by us, since a checkpoint may be taken before pymoo has moved its counter.
-        if self.n_iter != self._state.n_generations + 1 or run.closed:
-            self.n_iter, run.evaluated, run.closed = self._state.n_generations + 1, [], False
-            run.iterates = []
-        return self._lent(run)
+        self.n_iter = state.n_generations + 1
+        if state.closed_at is not None:
+            state.first_of_generation, state.closed_at, self._iterates = state.closed_at, None, []
+
+    def _watch(self) -> None:
+        """Act on what the user's code has done to the problem since we last looked."""
+        run, monitor = self._running(), self._state.monitor
+        altered = monitor.altered(self.problem)
+        replaced = self.problem is not self._called
+        if not (altered or replaced):
+            return
+        with self._lent():
+            old, new = run.settings, run.renew_oracle()
+            if suspects := altered - BOUNDS | ({"problem"} if replaced else set()):
+                run.suspect(suspects)
+                monitor.harmless.discard("problem")
+            self._settings = old
+            if not np.array_equal([old.lower, old.upper], [new.lower, new.upper]):
+                run.rebuild()
 
     @contextlib.contextmanager
-    def _lent(self, run: Run) -> Iterator[Run]:
-        """Let the run use the oracle, and count what it spends even if the problem raises."""
-        oracle = self._oracle
-        oracle.executor, oracle.kwargs = self.executor, {"algorithm": self}
-        oracle.adopt_errstate()
-        try:
-            yield run
-        finally:
-            self._count()
-            self._views, self.is_initialized = _Views(), self._state.started
-            told = "analytic" if self._state.told_slopes else None
-            self.gradient_source = told or oracle.source or self.gradient_source
+    def _lent(self) -> Iterator[Run]:
+        """Let the run work. Ctrl-C waits until the problem is called, or the block ends."""
+        run = self._running()
+        caller, run.limits = run.oracle.caller, limits_of(self.termination)
+        caller.kwargs, caller.errstate = {"algorithm": self}, users_errstate()
+        caller.use(self.executor)
+        with interrupts.deferred():
+            try:
+                yield run
+            finally:
+                self._views, self.is_initialized = _Views(), self._state.started
+                self.n_jac, told = run.oracle.state.n_jac, self._state.told_jacobians
+                self.gradient_source = "analytic" if told else run.oracle.source or self.gradient_source
 
-    def _count(self) -> None:
-        """Add what the oracle has spent since the last look."""
-        oracle, (n_eval, n_jac) = self._oracle, self._counted
-        self.evaluator.n_eval += oracle.n_eval - n_eval
-        self.n_jac += oracle.n_jac - n_jac
-        self._counted = oracle.n_eval, oracle.n_jac
+    def _call_evaluator_back(self, trials: Trials, extras: Extras) -> None:
+        if self.evaluator.callback:
+            outputs = [{name: own[row] for name, own in extras.items()} for row in range(len(trials))]
+            self.evaluator.callback(self._individuals(trials, outputs))
 
-    def _budget(self) -> Budget:
-        """Return what the termination leaves, and what a step costs."""
-        self._count()
-        oracle, state, limits = self._oracle, self._state, limits_of(self.termination)
-        n_eval, m, rows = self.evaluator.n_eval, self._settings.n_obj, oracle.exact_rows
-        probes = 0 if state.told_slopes else oracle.jacobian_cost
-        known = state.told_slopes or (rows is not None and (oracle.evaluable or state.started))
-        # Values that were told bring no Jacobian, so a trace takes a second evaluation.
-        told = state.asks and oracle.evaluable and not state.told_slopes
-        budget = Budget(
-            allowed=max(limits.n_eval - n_eval, 0),
-            probes=probes,
-            step_evaluations=1 + probes + (told and rows is not None and bool(rows.any())),
-            setup=0 if state.told_slopes else oracle.setup_cost,
-            exact=probes == 0 if known else None,
-            open_ended=type(self.termination) is ThetaTermination,
-        )
-        size = self._options.generation_size(probes)
-        counted = max((limits.n_gen - state.n_generations) * size - state.carried, 0)
-        cost = (n_eval + m * self.n_jac) * (1 / limits.spent - 1) if limits.spent > 0 else np.inf
-        budget.evaluations = min(budget.allowed, counted, cost)
-        step_cost = budget.step_evaluations + m * (not probes)
-        budget.steps = min(budget.affordable, counted / (1 + probes), cost / step_cost)
-        return budget
-
-    def _end_round(self, run: Run) -> None:
-        """Do what pymoo does after a generation, if this round completes one."""
+    def _deliver(self, run: Run, idle: bool) -> bool:
+        """Hand the results to the method, and return whether that completes a generation."""
+        run.deliver()
         if self.save_history and (iterates := run.method.iterates()) is not None:
-            run.iterates.append(copy.deepcopy(iterates))
-        with self._lent(run):
-            if not run.ends_generation(limits_of(self.termination)):
-                return
-            run.count_generation()
-        if self.evaluator.callback and not self._state.asks:
-            self.evaluator.callback(self.off)
-        if self.archive is not None and run.evaluated:
-            values = np.vstack([values for _, values in run.evaluated])
-            self.archive = results.archived(self.archive, self.off, values)
-        if self.is_finished:
+            self._iterates.append(copy.deepcopy(iterates))
+        self._views = _Views()
+        return run.ends_generation(idle)
+
+    def _close_generation(self) -> None:
+        """Do what pymoo does after a generation."""
+        run, state = self._running(), self._state
+        if self.archive is not None and state.started:
+            self.archive = results.archived(self.archive, self.off)
+        if self.is_finished and not state.endless:
             self.termination.terminate()
         self.termination.update(self)
         self.display(self)
         if self.save_history:
             self.history.append(self._snapshot())
-        self.callback(self)
+        state.monitor.altered(self.problem)
+        try:
+            self.callback(self)
+        finally:
+            run.prune()
+        if type(self.callback) is not Callback:
+            self._watch()
         self.n_iter += 1
         if not self.has_next():
             self._close()
             self.finalize()
             verdict = self._verdict()
-            if verdict.alarming and not self._state.warned:
-                self._state.warned = True
+            if verdict.alarming and not state.warned:
+                state.warned = True
                 warnings.warn(f"{type(self).__name__}: {verdict.message}", stacklevel=5)
 
     def _verdict(self) -> messages.Verdict:
-        findings = None if self._run is None else self._run.method.findings()
-        return messages.verdict(self._report(), self._settings, findings)
+        run, in_doubt = self._run, self._state.monitor.in_doubt
+        findings = None if run is None else run.method.findings()
+        counts = np.zeros(len(Origin), dtype=int) if run is None else run.log.counts
+        return messages.verdict(self._points(), self._settings, findings, counts, in_doubt)
 
     def _close(self) -> None:
         if getattr(self.display, "progress", None):
             self.display.finalize()
             self.display.progress = None
         if self._run is not None:
-            self._oracle.close()
+            self._run.oracle.caller.close()
 
     def result(self) -> Result:
         """Return the best points so far. `success` says whether every point converged."""
@@ -327,36 +428,33 @@ class RoundAlgorithm(Algorithm):
         snapshot, state = object.__new__(type(self)), self._state
         snapshot.__dict__.update(self.__dict__, history=None, callback=None, display=None)
         snapshot._clear()
-        snapshot._state = RunState(
-            state.n_generations, stage=state.stage, started=True, extras=state.extras
-        )
-        snapshot._views.report = copy.deepcopy(self._report())
+        snapshot._state = RunState(state.n_generations, stage=state.stage, started=True)
+        points = copy.deepcopy(self._points())
+        snapshot._views = _Views(None, points, self._views.outputs, self._offspring_trials())
         snapshot.evaluator = copy.copy(self.evaluator)
         snapshot.termination = copy.deepcopy(self.termination)
         snapshot.data = copy.deepcopy(self.data)
-        if iterates := self._running().iterates:
-            snapshot.data["iterates"] = results.steps(Points.join(iterates), self._settings)
-        del snapshot._oracle
+        if self._iterates:
+            iterates = Points.join(self._iterates)
+            snapshot.data["iterates"] = results.steps(iterates, self._settings, self._oracle.space)
         return snapshot
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The problem's own outputs may be any objects, so they are not taken apart.
-        state = copy.copy(self._state)
-        state.extras = {}
-        own = checkpoint.Own(to_plain(state), self._state.extras)
+    def __getstate__(self) -> Plain:
+        own, views = Stored(), self._views
         if self._run is not None:
-            own.method, own.oracle = self._run.method.state(), self._oracle.state()
-        elif self._views.report is not None:
-            own.report = to_plain(self._views.report)
+            own = storing.store(self._run)
+        elif views.points is not None and views.offspring is not None:
+            snapshot = storing.Snapshot(self._state, views.points, views.offspring[0])
+            own = Stored(to_plain(snapshot), [], views.outputs + views.offspring[1], is_snapshot=True)
         attributes = dict(self.__dict__)
         if type(self.termination) is ThetaTermination:
             own.termination = vars(attributes.pop("termination"))
         return checkpoint.store(_without_own_output(attributes), own)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Plain) -> None:
         attributes, own = checkpoint.load(state)
-        for name, value in attributes.items():
-            setattr(self, name, value)
+        self._clear()
+        self.__dict__.update(attributes)
         if "output" not in attributes:
             self.output = DescentOutput()
         if self.display is not None and self.display.output is None:
@@ -364,26 +462,54 @@ class RoundAlgorithm(Algorithm):
         if own.termination is not None:
             self.termination = ThetaTermination()
             self.termination.__dict__ = dict(own.termination)
-        self._clear()
-        self._state = from_plain(RunState, own.run)
-        self._state.extras = own.extras
-        if own.method is not None or own.report is not None:
-            self._settings, self._oracle = self._equip()
-        if own.method is not None and own.oracle is not None:
-            self._oracle.restore(own.oracle)
-            self._settings.precision = self._oracle.precision
-            self._begin(np.zeros((0, len(self._settings.lower)))).restore(own.method)
-        elif own.report is not None:
-            self._views.report = from_plain(Points, own.report)
+        if own.record is not None and own.is_snapshot:
+            snapshot = from_plain(storing.Snapshot, own.record)
+            self._state, count = snapshot.state, len(snapshot.points)
+            offspring = snapshot.offspring, own.outputs[count:]
+            self._views = _Views(None, snapshot.points, own.outputs[:count], offspring)
+            self._reequip()
+        elif own.record is not None:
+            record, log = storing.read(own)
+            self._state = record.state
+            settings, oracle = self._reequip()
+            oracle.restore(record.oracle)
+            oracle.space.scale, settings.precision = record.scale, oracle.facts.precision
+            queue = record.finished.X[:0] if record.search is None else record.search.queue
+            storing.resume(self._begin(queue, log), record, own.cache)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         twin.executor = self.executor
         return twin
 
 
-def _without_own_output(attributes: dict[str, Any]) -> dict[str, Any]:
+def evaluations(res: Result) -> Population:
+    """Return every evaluation of a run, in the order in which they finished.
+
+    Each point has `vmm_id`, `vmm_source`, and `vmm_state`: "finished", "failed", or "discarded" if
+    its values are not the problem's. A run remembers 128 MB of them, and warns here of any more.
+
+    Args:
+        res: The result of `VMM`, `HybridMOEAD` or a baseline, or that algorithm itself.
+    """
+    algorithm = getattr(res, "algorithm", res)
+    if not isinstance(algorithm, RoundAlgorithm):
+        raise TypeError(
+            "evaluations needs the result of an algorithm of pymoo_vmm. For others, pass "
+            "evaluator=Evaluator(callback=...) and collect what that gets."
+        )
+    log = algorithm._running().log
+    if log.first:
+        warnings.warn(
+            f"The first {log.first:,} evaluations were dropped to save memory. To keep all, pass "
+            "journal= or evaluator=Evaluator(callback=...).",
+            stacklevel=2,
+        )
+    return algorithm._individuals(*log.since())
+
+
+def _without_own_output(attributes: Plain) -> Plain:
     """Leave out what names a private class of ours, or belongs to this process."""
     if type(attributes["output"]) is DescentOutput:
         del attributes["output"]

@@ -1,277 +1,538 @@
-"""One run: takes a method's rounds to the problem, or to the user's ask and tell, and counts."""
+"""One run: `ask` takes trials from the method, `record` logs results, `deliver` hands them back."""
 
-import contextlib
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from pymoo.core.evaluator import Evaluator
 
-from pymoo_vmm.adapter.results import point_key
+from pymoo_vmm.adapter.changes import Monitor
+from pymoo_vmm.adapter.differentiating import Differentiator
 from pymoo_vmm.adapter.termination import Limits
 from pymoo_vmm.arrays import Array, finite_rows
-from pymoo_vmm.derivatives import Oracle, Slopes
+from pymoo_vmm.derivatives import Oracle
+from pymoo_vmm.derivatives.oracle import LEAST_CHECK
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
-from pymoo_vmm.search.protocol import Budget, Method, Request
+from pymoo_vmm.descent.status import CONVERGED, LIVE
+from pymoo_vmm.search.protocol import Budget, Method
+from pymoo_vmm.trials.log import Log, Pending, design_keys
+from pymoo_vmm.trials.queue import Queue
+from pymoo_vmm.trials.trials import ERROR, Extras, Origin, State, Trials
 
-# Choosing the source of gradients takes at least so many evaluations.
-_LEAST_CHOICE = 4
+# After so many batches in a row of known designs alone, there are taken to be no others.
+_MOST_IDLE = 50
+# A trial is given up when it is overdue by so many generations, of at least the second number.
+_OVERDUE, _LEAST_GENERATION = 3, 40
+# The last check for a change leaves so many generations, in which to evaluate the result anew.
+_LAST_CHECK = 2
+_MOST_COMPLETION = 0.999
+# So many neighbours of a lone point are tried for one that is new.
+_NEIGHBOURS = 10
+
+Listener = Callable[[Trials, Extras], None]
 
 
-@dataclass
-class Told:
-    """The values of a round whose difference probes are being evaluated outside."""
+class Owner(Protocol):
+    """The algorithm, as a run sees it."""
 
-    values: Array
-    accepted: Array
+    evaluator: Evaluator
+
+    def _reequip(self) -> tuple[Settings, Oracle]:
+        """Return the settings and a new oracle, for the problem as it is now."""
+
+    def _new_method(self, X: Array | None) -> Method:
+        """Return the method, from the given points or else from its own first ones."""
 
 
 @dataclass
 class RunState:
-    """What a run keeps beside its method and its oracle.
+    """What a run keeps beside its log, its method and its oracle.
 
     Attributes:
         carried: The evaluations since the last generation, plus what earlier ones took too many.
+        first_of_generation, closed_at: Where in the log the generation began, and where it ended.
         completion: A guess at the share of the run that is over, which only ever grows.
-        stage: What the last round was for.
-        extras: The problem's further outputs, by the key of their point.
+        stage: What the last results were for.
+        counted, credit: `n_eval` at our last look, and what others have since added to it.
+        told, told_jacobians: Whether the user evaluates the points, and tells their Jacobians.
+        sized_asks: Whether the user asks for numbers of points, so that none are prepared ahead.
+        last_asked: The ids that a bare `ask` returned, until something is told.
+        as_asked: The recent share of told points that were just as they had been asked for.
+        endless: Whether the caller's loop decides the end.
+        n_inherited: The evaluations that the log had before this method began.
+        n_retractions: The oracle's count when it began.
+        open_bounds: (2, n) The lower and upper bounds on which the problem raises; None if none do.
         repaired: What the repair made of a descent's point, by the key of that and its values.
-        asked_at: The count of evaluations at an `ask` that has not been answered.
-        asks, told_slopes: Whether the user evaluates the points, and tells their Jacobians.
-        n_retractions: The oracle's count when the method last began.
     """
 
     n_generations: int = 0
     carried: float = 0.0
+    first_of_generation: int = 0
+    closed_at: int | None = None
     completion: float = 0.0
     stage: str = ""
     started: bool = False
-    extras: dict[bytes, dict[str, Any]] = field(default_factory=dict)
-    repaired: dict[bytes, Array] = field(default_factory=dict)
-    told: Told | None = None
-    asked_at: int | None = None
-    asks: bool = False
-    told_slopes: bool = False
+    counted: int = 0
+    credit: int = 0
+    told: bool = False
+    told_jacobians: bool = False
+    sized_asks: bool = False
+    last_asked: list[int] = field(default_factory=list)
+    as_asked: float = 1.0
+    endless: bool = False
     warned: bool = False
+    n_inherited: int = 0
     n_retractions: int = 0
+    open_bounds: Array | None = None
+    repaired: dict[int, Array] = field(default_factory=dict)
+    monitor: Monitor = field(default_factory=Monitor)
 
 
 @dataclass
-class Run:
-    """A method, and what evaluates for it.
+class Work:
+    """The method, and the trials that are on their way between it and the log.
 
     Attributes:
-        budget: Returns what the termination has left.
-        restarted: Returns the method anew, from some points.
-        repair: The user's repair, which the oracle applies too.
-        evaluated: The points and values of the generation under way.
-        iterates: Where its descents stood after each round, if a history is kept.
-        cost: The evaluations of the last round, but for checks.
-        closed: Whether that round ended a generation.
-        request: The round that was last prepared. It stands while the budget is `planned_under`.
+        proposed: Trials that have yet to be repaired and queued.
+        steps: Results of descents whose Jacobians have not been begun.
+        observed: Whether the method has had results since the last generation, or since it began.
+        verified: Whether its final result has been compared with plain calls.
+        cost: The evaluations of the last batch, with its probes.
+        n_idle: The batches in a row that held no new design.
     """
 
-    settings: Settings
-    oracle: Oracle
     method: Method
-    state: RunState
-    budget: Callable[[], Budget]
-    restarted: Callable[[Array], Method]
-    repair: Callable[[Array], Array] | None
-    evaluated: list[tuple[Array, Array]] = field(default_factory=list)
-    iterates: list[Points] = field(default_factory=list)
-    cost: float = 0.0
-    closed: bool = False
-    request: Request | None = None
-    planned_under: Budget | None = None
+    differentiator: Differentiator = field(default_factory=Differentiator)
+    proposed: list[Trials] = field(default_factory=list)
+    steps: list[Pending] = field(default_factory=list)
+    observed: bool = False
+    verified: bool = False
+    cost: int = 0
+    n_idle: int = 0
 
-    def prepare(self) -> Request | None:
-        """Return the next round, with the source of gradients chosen if it is due."""
-        oracle, budget = self.oracle, self.budget()
-        if (
-            budget.exact is None
-            and budget.allowed >= _LEAST_CHOICE
-            and (sites := self.method.sites())
-        ):
+
+class Run:
+    """A method, its log, and the oracle that evaluates for it unless the user does.
+
+    Attributes:
+        size: The evaluations of a generation, as the user has set them.
+        takes_single_rows: Whether the user has asked for batches of one point.
+        listeners: Functions that are told of each evaluation as it finishes.
+        own_listeners: Those that are told only of the evaluations that the oracle has made.
+    """
+
+    def __init__(self, owner: Owner, state: RunState, work: Work, log: Log, size: int) -> None:
+        self.owner, self.state, self.work, self.size = owner, state, work, size
+        self.log, self.queue = log, Queue(log)
+        self.limits = Limits(np.inf, np.inf, 0.0)
+        self.listeners: list[Listener] = []
+        self.own_listeners: list[Listener] = []
+        self.takes_single_rows = False
+        self._valid_from: int | None = None
+
+    def equip(self, settings: Settings, oracle: Oracle) -> None:
+        """Work with these settings and this oracle from now on."""
+        self.settings, self.oracle, caller = settings, oracle, oracle.caller
+        movable = bool((settings.lower < settings.upper).any())
+        caller.in_pairs = not self.method.in_lockstep and not self.takes_single_rows and movable
+        caller.observer, caller.is_truth = self._record_own, not self.state.told
+
+    @property
+    def method(self) -> Method:
+        """The search, or pure descent."""
+        return self.work.method
+
+    @property
+    def done(self) -> bool:
+        """Whether the method has ended by itself, and its result has been checked."""
+        monitor = self.state.monitor
+        checking = monitor.changed or (monitor.design is not None and not self.method.in_lockstep)
+        return self.method.done and not checking
+
+    @property
+    def allowed(self) -> float:
+        """The evaluations that a limit on `n_eval` leaves, and that can be made."""
+        left = max(self.limits.n_eval - self.owner.evaluator.n_eval, 0)
+        return 0 if left < self._fewest_rows and self.log.length else left
+
+    @property
+    def _fewest_rows(self) -> int:
+        lone = self.state.sized_asks or (self.state.told and not self.oracle.caller.evaluable)
+        return 1 if lone else self.oracle.caller.fewest_rows
+
+    def budget(self) -> Budget:
+        """Return what the termination leaves beside the waiting trials, and what a step costs."""
+        oracle, state, limits, m = self.oracle, self.state, self.limits, self.settings.n_obj
+        probes = 0 if state.told_jacobians else oracle.jacobian_cost
+        # The user's first values may come with Jacobians.
+        known = state.told_jacobians or (oracle.state.plan is not None and (state.started or not state.told))
+        # Values that were told bring no Jacobian, so a trace takes a second evaluation.
+        twice = state.told and oracle.calls_for_jacobians and not state.told_jacobians
+        budget = Budget(
+            allowed=max(self.allowed - int(self.queue.waiting.sum()), 0),
+            probes=probes,
+            step_evaluations=1 + probes + twice,
+            setup=0 if state.told_jacobians else oracle.setup_cost,
+            exact=probes == 0 if known else None,
+            open_ended=limits.open_ended,
+            endless=state.endless and self.work.n_idle <= _MOST_IDLE,
+            precise=state.as_asked >= 0.5,
+        )
+        counted = max((limits.n_gen - state.n_generations) * self.generation_size - state.carried, 0)
+        spent = self.owner.evaluator.n_eval + m * oracle.state.n_jac
+        cost = spent * (1 / limits.spent - 1) if limits.spent > 0 else np.inf
+        budget.evaluations = min(budget.allowed, counted, cost)
+        step_cost = budget.step_evaluations + m * (not probes)
+        budget.steps = min(budget.affordable, counted / (1 + probes), cost / step_cost)
+        return budget
+
+    @property
+    def generation_size(self) -> int:
+        """The evaluations of a generation in a search, which are at least those of one step."""
+        return max(self.size, 1 + self.oracle.jacobian_cost * (not self.state.told_jacobians))
+
+    def ask(self, count: int | None = None) -> Trials:
+        """Hand out up to `count` trials that are not yet out, or else the method's own batch."""
+        self.prepare(count)
+        allowed, n_waiting = self.allowed, int(self.queue.waiting.sum())
+        if self.method.in_lockstep and count is None:
+            return self.queue.hand_out(n_waiting)
+        # A lone row is avoided, now and at the end of the budget.
+        if count is None and self._fewest_rows > 1 and n_waiting in (1, allowed - 1) and n_waiting:
+            self._add_neighbours(1 + (n_waiting == 1 and allowed == 3))
+        return self.queue.hand_out(int(min(count or len(self.log.pending), allowed)))
+
+    def prepare(self, count: int | None = None) -> None:
+        """Have the method propose until `count` trials wait, or any; or until it has none."""
+        while self.queue.waiting.sum() < (count or 1) or self._is_outdated():
+            self.deliver()
+            if (missing := (count or 1) - int(self.queue.waiting.sum())) < 1:
+                return
+            in_flight = len(self.log.pending) or self.queue.ready
+            if (self.method.in_lockstep and in_flight) or not self.plan():
+                return
+            if self.queue.waiting.sum() >= (count or 1):
+                return
+            trials = self.method.propose(count and missing, self.log.pending.trials.X)
+            if not len(trials):
+                return
+            self.work.proposed.append(trials)
+            self._submit_proposed()
+            if not trials.wants_jacobian.any():
+                new = self.queue.waiting.sum() + missing > (count or 1)
+                self.work.n_idle = 0 if new else self.work.n_idle + 1
+            if self.work.n_idle > _MOST_IDLE:
+                self.method.conclude()
+                if self.queue.out.any():
+                    return
+
+    def plan(self) -> bool:
+        """Let the method decide what comes next, and return whether it can propose now."""
+        oracle, work, budget = self.oracle, self.work, self.budget()
+        least = LEAST_CHECK * oracle.caller.fewest_rows
+        unchosen = oracle.state.plan is None and not self.state.told_jacobians
+        if unchosen and budget.allowed >= least and (sites := self.method.sites()):
             oracle.choose(*sites, budget=budget.allowed)
             budget = self.budget()
-        if self.request is not None and budget == self.planned_under:
-            return self.request
-        was_done, self.planned_under = self.method.done, budget
-        with uninterrupted():
-            request = self.request = self.method.request(budget)
-        if self.method.done and not was_done:
-            self.verify()
-        return self.prepare() if self._retracted() else request
+        if budget.allowed >= 1:
+            self.method.plan(budget)
+        if not self.method.done:
+            work.verified = False
+        elif not work.verified:
+            self._verify()
+        if self.method.done or budget.evaluations <= _LAST_CHECK * self.generation_size:
+            self._check_last()
+        if self._is_outdated() or self.queue.ready:
+            self.deliver()
+            return self.plan()
+        return not self.method.done and (budget.allowed >= 1 or self.method.in_lockstep)
 
-    def verify(self) -> None:
-        """Compare the result with plain calls, if traced values may be in it."""
-        points = self.report()
-        points = points.take(finite_rows(points.values))
-        self.oracle.verify(points.X, points.values, self.budget().allowed)
+    def evaluate(self, trials: Trials) -> None:
+        """Evaluate trials with the oracle, which records their results as they finish."""
+        for jacobians in (False, True):
+            if (own := trials.wants_jacobian == jacobians).any():
+                X = trials.X if own.all() else trials.X[own]
+                result = self.oracle.evaluate(X, jacobians, self.allowed)
+                if jacobians and result.jacobian is not None:
+                    self.work.differentiator.keep(design_keys(result.X), result.jacobian)
 
-    def evaluate(self, request: Request) -> None:
-        """Make a round on the problem."""
-        X, seen, J, values = request.unknown, request.X, None, request.values[:0]
-        if len(X):
-            allowed = self.budget().allowed
-            found = self.oracle.evaluate(X, allowed) if request.slopes else self.oracle.values(X)
-            values = found.values
-            if not len(request.known):
-                seen, J = found.X, found.jacobian
-            elif self.repair is not None:
-                seen = request.X.copy()
-                seen[np.delete(np.arange(len(seen)), request.known)] = found.X
-        self._differentiate(request, seen, request.completed(values), J)
+    def record(self, results: Trials, extras: Extras, final: bool = True) -> Trials:
+        """Log evaluations that have been paid for. Unless they are `final`, their trials stay open."""
+        self._discard_if_retracted()
+        keys, log, state = design_keys(results.X), self.log, self.state
+        before, position = log.find(keys), log.length
+        again = (before >= 0) & (results.state == State.finished)
+        if again.any():
+            values = log.values(before[again]), results.values[again]
+            state.monitor.compare(results.X[again], *values, position, self.oracle.facts)
+        results = self.queue.finish(results, keys, self.queue.match(results, keys), extras, final)
+        cost = int(np.count_nonzero(results.origin != Origin.check)) * final
+        state.carried, self.work.cost = state.carried + cost, self.work.cost + cost
+        state.started |= final and bool((results.state != State.discarded).any())
+        for listener in self.listeners:
+            listener(results, extras)
+        return results
 
-    def asked(self) -> Array:
-        """Return the points that the user must evaluate: trial points, or difference probes."""
-        self.state.asks = True
-        while (request := self.prepare()) is not None:
-            if self.state.told is not None:
-                return self._repaired(self.oracle.probes(request.X[self.state.told.accepted]))
-            if len(request.unknown):
-                return self._repaired(request.unknown)
-            self._take_told(request, request.X, request.values)
-        return np.zeros((0, len(self.settings.lower)))
+    def adopt(self, earlier: Trials, extras: Extras) -> None:
+        """Take in trials from before the run. They are not counted, and pending ones are out."""
+        done = earlier.state != State.pending
+        if done.any():
+            own = earlier.take(done)
+            self.log.append(own, design_keys(own.X), {k: v[done] for k, v in extras.items()})
+            self._show_earlier(own.take(own.state != State.discarded))
+        if not done.all():
+            own = replace(Trials.at(earlier.X[~done], Origin.user), id=earlier.id[~done])
+            own.id = self.log.numbered(own.id)
+            out = self._pending(own, own.X)
+            out.due[:] = self.log.length + len(out)
+            self.queue.submit(out, np.full(len(out), -1))
+        self.state.n_inherited = self.state.first_of_generation = self.log.length
 
-    def tell(self, X: Array, values: Array, J: Array | None) -> bool:
-        """Take the values at the asked points X, and return whether that ended a round."""
-        request, told = self.request, self.state.told
-        if request is None:
-            return True
-        self.method.observe(X, values)
-        if told is not None:
-            rows, self.state.told = told.accepted, None
-            slopes = self.oracle.assemble(request.X[rows], told.values[rows], values)
-            self._commit(request, self._repaired(request.X), told.values, rows, slopes)
-            return True
-        seen = self._repaired(request.X) if len(request.known) else X
-        values = request.completed(values)
-        if J is None or len(request.known):
-            return self._take_told(request, seen, values)
-        self.state.told_slopes, accepted = True, self.method.wanted(values)
-        J = self.oracle.chained(request.X[accepted], J[accepted])
-        self._commit(request, seen, values, accepted, Slopes(J, np.zeros(J.shape[:2])))
+    def deliver(self) -> None:
+        """Hand the results that are ready to the method; those of descents with their Jacobians."""
+        while True:
+            self._mend()
+            self._submit_proposed()
+            work, pending = self.work, self.log.pending
+            if self.method.in_lockstep and pending.trials.wants_jacobian.any():
+                return
+            if (ready := self.queue.collect()) is not None:
+                self.state.stage, steps = self.method.stage, ready.trials.wants_jacobian
+                steps = steps & (ready.trials.origin == Origin.descent)
+                work.steps += [ready.take(steps)] if steps.any() else []
+                if not steps.all():
+                    others = ready.trials.take(~steps)
+                    others.wants_jacobian = np.zeros(len(others), dtype=bool)
+                    work.differentiator.answer(others)
+                    self.method.observe(others)
+                    work.observed |= not self.method.in_lockstep
+            if work.steps:
+                self._differentiate(Pending.join(work.steps))
+            for trials, jacobians in () if self._is_outdated() else work.differentiator.advance(self.oracle):
+                if jacobians is None:
+                    work.proposed.append(trials)
+                elif not self._is_outdated():
+                    self.settings.precision, work.observed = self.oracle.facts.precision, True
+                    self.method.observe(trials, jacobians)
+            if not (work.proposed or self.queue.ready or self._is_outdated()):
+                break
+        if not self.log.pending.trials.wants_jacobian.any():
+            work.differentiator.trim()
+
+    def give_up_overdue(self) -> None:
+        """Stop waiting for trials that are long overdue. Their results are still welcome."""
+        patience = _OVERDUE * max(self.generation_size, _LEAST_GENERATION)
+        overdue = self.queue.out & (self.log.length - self.log.pending.due > patience)
+        if overdue.any() and not self.method.in_lockstep:
+            self.queue.give_up(overdue, self.settings.n_values)
+        if self.state.monitor.design is not None and self.state.monitor.since + patience < self.log.length:
+            self.state.monitor.design = None
+
+    def ends_generation(self, idle: bool) -> bool:
+        """Close the generation if it is complete, or if the run is `idle`, and return whether so."""
+        state, work, size = self.state, self.work, self.generation_size
+        probing = bool(work.differentiator.held) and state.carried < 2 * size
+        ends = work.observed and not probing
+        if not self.method.in_lockstep:
+            # The generation ends with the batch that brings it nearest to its size.
+            ends = ends and state.carried + work.cost / 2 >= size
+        work.cost *= probing
+        ends = ends or idle or self.allowed < 1
+        if not (self.allowed < 1 or (ends and state.n_generations + 1 >= self.limits.n_gen)):
+            # Only planning shows whether the method has ended.
+            self.plan() if state.sized_asks else self.prepare()
+            ends = (ends and (self.work is work or idle)) or self.done
+        if not (ends or self.allowed < 1):
+            return False
+        spent = self.log.length - state.first_of_generation + 1
+        state.completion += (1 - state.completion) * spent / (2 * spent + self.method.remaining())
+        # pymoo would take an estimate that has rounded to 1 for the end.
+        state.completion = min(state.completion, _MOST_COMPLETION)
+        state.n_generations, state.closed_at = state.n_generations + 1, self.log.length
+        state.carried, self.work.observed = float(np.clip(state.carried - size, -size, size)), False
         return True
 
-    def observe(self, X: Array, values: Array, extras: dict[str, Array]) -> None:
-        """Take in points that the oracle has evaluated."""
-        for row in range(len(X)) if extras else ():
-            self.state.extras[point_key(X[row])] = {name: own[row] for name, own in extras.items()}
-        self.method.observe(X, values)
+    @property
+    def unobserved(self) -> list[Trials]:
+        """The results that are on their way to the method."""
+        parts = [part.trials for part in self.queue.ready + self.work.steps]
+        return parts + self.work.differentiator.held
 
     def report(self) -> Points:
-        """Return the points to show, as the problem saw them."""
-        points = self.method.report()
-        if not self.state.repaired:
-            return points
-        pairs = zip(points.X, points.values, strict=True)
-        X = [self.state.repaired.get(point_key(x, values), x) for x, values in pairs]
-        return replace(points, X=np.array(X).reshape(points.X.shape))
+        """Return the points to show, as the method knows them."""
+        parts = self.unobserved
+        points = self.method.report(Trials.join(parts) if parts else None)
+        if self.state.monitor.in_doubt:
+            points = replace(points, status=np.where(points.status == CONVERGED, LIVE, points.status))
+        return points
 
-    def ends_generation(self, limits: Limits) -> bool:
-        """Return whether the last round completes a generation, and plan the next if one is due."""
-        budget, state = self.budget(), self.state
-        size = self.method.generation_size(budget)
-        ends = state.carried + self.cost / 2 >= size or budget.allowed < 1
-        last = budget.allowed < 1 or (ends and state.n_generations + 1 >= limits.n_gen)
-        # Only planning shows whether the method has ended.
-        if not last and self.prepare() is None:
-            return True
-        return ends
+    def designs(self, points: Points) -> Array:
+        """Return the points as the problem saw them, which may be after a repair."""
+        rows = np.flatnonzero(points.start >= 0)
+        if self.oracle.caller.repair is None or not len(rows):
+            return points.X
+        X, repaired = points.X.copy(), self.state.repaired
+        keys = design_keys(np.hstack([X[rows], points.values[rows]])).tolist()
+        pairs = zip(keys, self.oracle.caller.repaired(X[rows]), strict=True)
+        X[rows] = [repaired.get(key, design) for key, design in pairs]
+        return X
 
-    def count_generation(self) -> None:
-        """Close a generation."""
-        state, size = self.state, self.method.generation_size(self.budget())
-        spent = sum(len(X) for X, _ in self.evaluated) + 1
-        state.completion += (1 - state.completion) * spent / (2 * spent + self.method.remaining())
-        state.n_generations, self.closed = state.n_generations + 1, True
-        state.carried = float(np.clip(state.carried - size, -size, size))
-
-    def restore(self, method: dict[str, Any]) -> None:
-        """Continue from the state of the method."""
-        restart = method.get("restart")
-        if restart is not None and restart["probed"] is not None:
-            method = {"restart": restart | {"probed": self.oracle.probes(restart["probed"])}}
-        self.method.restore(method)
-
-    def _repaired(self, X: Array) -> Array:
-        return X if self.repair is None or not len(X) else self.repair(X)
-
-    def _take_told(self, request: Request, seen: Array, values: Array) -> bool:
-        accepted = self.method.wanted(values)
-        if accepted.any() and not self.oracle.evaluable and self.oracle.jacobian_cost:
-            self.state.told = Told(values, accepted)
-            return False
-        self._differentiate(request, seen, values, None)
-        return True
-
-    def _differentiate(self, request: Request, seen: Array, values: Array, J: Array | None) -> None:
-        accepted = self.method.wanted(values)
-        slopes = Slopes(np.zeros((0, values.shape[1], seen.shape[1])), values[:0])
-        if accepted.any():
-            rows = slice(None) if accepted.all() else accepted
-            known = None if J is None else J[rows]
-            slopes = self.oracle.differentiate(
-                request.X[rows], values[rows], known, self.budget().allowed
-            )
-        if not self._retracted():
-            self._commit(request, seen, values, accepted, slopes)
-
-    def _retracted(self) -> bool:
-        """Begin again from the points on show, if their values may not be the problem's."""
-        if self.oracle.n_retractions == self.state.n_retractions:
-            return False
-        self.state.n_retractions = self.oracle.n_retractions
-        if not self.state.started:
-            return False
-        self.method, self.state.told = self.restarted(self.report().X), None
-        self.planned_under = None
-        if (request := self.method.request(self.budget())) is not None:
-            self.evaluate(request)
-        return True
-
-    def _commit(
-        self, request: Request, seen: Array, values: Array, accepted: Array, slopes: Slopes
-    ) -> None:
+    def prune(self) -> None:
+        """Drop what is kept about points that can no longer be reported."""
         state = self.state
-        self.settings.precision = self.oracle.precision
-        with uninterrupted():
-            if self.repair is not None and request.slopes:
-                for x, own, repaired in zip(request.X, values, seen, strict=True):
-                    state.repaired[point_key(x, own)] = repaired
-            # Counted from the plan, so that a round that had to be repeated counts once.
-            probes = len(slopes.error) * self.budget().probes
-            self.cost = len(values) - len(request.known) + probes
-            state.carried, state.stage, state.started = (
-                state.carried + self.cost,
-                self.method.stage,
-                True,
+        if (self.log.attached or len(state.repaired) > self.size) and not self.work.differentiator.held:
+            points = self.method.reportable()
+            designs = np.vstack([self.designs(points), *(part.X for part in self.unobserved)])
+            self.log.prune(design_keys(designs).tolist())
+            keys = design_keys(np.hstack([points.X, points.values])).tolist()
+            state.repaired = {key: state.repaired[key] for key in keys if key in state.repaired}
+
+    def suspect(self, attributes: set[str]) -> None:
+        """Check on the oldest reported point whether the logged values still hold."""
+        points = self.report()
+        points = points.take(finite_rows(points.values))
+        X = self.designs(points)
+        positions = self.log.find(design_keys(X))
+        # Without a reason, no evaluation from before the run is paid for again.
+        rows = np.flatnonzero((positions >= self.state.n_inherited) | bool(attributes))
+        if len(rows):
+            row, facts = rows[positions[rows].argmin()], self.oracle.facts
+            self.state.monitor.doubt(X[[row]], [points.values[row]], self.log.length, attributes, facts)
+
+    def renew_oracle(self) -> Settings:
+        """Call the problem as it is now, and return the settings that fit it."""
+        old, (settings, oracle) = self.oracle, self.owner._reequip()
+        if (settings.n_values, len(settings.lower)) != (self.settings.n_values, len(self.settings.lower)):
+            raise ValueError(
+                "The problem now has another number of variables, objectives or constraints, so "
+                "the run cannot go on. Begin a new one, with x0=res.X if the variables are the same."
             )
-            self.evaluated.append((seen, values))
-            self.planned_under = None
-            self.method.advance(seen, values.copy(), accepted, slopes.jacobian, slopes.error)
-        if self.method.done:
-            self.verify()
-            self._retracted()
+        if type(oracle.caller.problem) is not type(old.caller.problem):
+            old.state = replace(oracle.state, facts=old.facts, n_jac=old.state.n_jac)
+        oracle.restore(old.state)
+        oracle.space.scale = np.where(settings.open_ended, old.space.scale, oracle.space.scale)
+        oracle.caller.succeed(old.caller)
+        self.equip(self.settings, oracle)
+        settings.precision = oracle.facts.precision
+        return settings
 
+    def rebuild(self) -> None:
+        """Begin the method again, from the points on show and all values that still hold."""
+        pending, X = self.log.pending.trials, self.designs(self.report())
+        X = np.vstack([X, self.method.queued(), pending.X[pending.scattered]])
+        settings = self.renew_oracle()
+        self.work = Work(self.owner._new_method(self.oracle.space.clip(X)))
+        self.equip(settings, self.oracle)
+        self.log.pending, self.queue.ready = self.log.pending.take(np.arange(0)), []
+        self.state.n_inherited, self.state.monitor.last_checked = self.log.length, False
+        self._show_earlier(self.log.valid())
 
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends, so that it never leaves a round half applied."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    held: list[tuple[Any, ...]] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(*held[0])
+    def _show_earlier(self, earlier: Trials) -> None:
+        if len(earlier) and not self.method.in_lockstep:
+            self.method.observe(Trials.at(earlier.X, Origin.user).finished(earlier.values))
+            self.state.started = True
+
+    def _record_own(self, results: Trials, extras: Extras) -> None:
+        self.owner.evaluator.n_eval += len(results)
+        self.state.counted += len(results)
+        # The exception goes on to the user, who may mend its cause and call `run` again.
+        results = self.record(results, extras, final=ERROR not in extras)
+        for listener in self.own_listeners:
+            listener(results, extras)
+
+    def _is_outdated(self) -> bool:
+        """Return whether values are known, or are about to be tested, not to be the problem's."""
+        monitor, retracted = self.state.monitor, self.oracle.facts.n_retractions
+        return monitor.changed or monitor.wants_repeat or retracted != self.state.n_retractions
+
+    def _discard_if_retracted(self) -> None:
+        state, monitor = self.state, self.state.monitor
+        if self.oracle.facts.n_retractions != state.n_retractions:
+            state.n_retractions, monitor.changed = self.oracle.facts.n_retractions, True
+            monitor.since = self.log.length if self._valid_from is None else self._valid_from
+
+    def _mend(self) -> None:
+        """Act on what is known of a change in the problem's values."""
+        self._discard_if_retracted()
+        monitor = self.state.monitor
+        if monitor.changed:
+            self.log.discard(monitor.since)
+            monitor.changed, monitor.design, monitor.seen = False, None, []
+            monitor.suspects, monitor.wants_repeat = set(), False
+            self.rebuild()
+        elif monitor.wants_repeat and monitor.design is not None:
+            monitor.wants_repeat = False
+            self.oracle.facts.n_repeats += 1
+            check = Trials.at(monitor.design, Origin.check, repeat=True)
+            self.queue.submit(self._pending(check, monitor.design), np.full(1, -1), first=True)
+
+    def _verify(self) -> None:
+        points = self.report()
+        points, self._valid_from = points.take(finite_rows(points.values)), self.log.length
+        try:
+            self.oracle.verify(self.designs(points), points.values, self.allowed)
+            self._discard_if_retracted()
+        finally:
+            self._valid_from = None
+        self.work.verified = True
+        self.state.monitor.last_checked |= bool(self.oracle.state.audit.mode) and not self.state.told
+
+    def _check_last(self) -> None:
+        """Make sure, once near the end, that points are not called converged by stale values."""
+        monitor = self.state.monitor
+        due = self.log.counts[Origin.descent] and not self.method.in_lockstep
+        if due and not monitor.last_checked and self.allowed >= 1:
+            monitor.last_checked = True
+            self.suspect(set())
+
+    def _pending(self, trials: Trials, designs: Array) -> Pending:
+        proposed, trials.X = trials.X, designs
+        new = Pending.of(trials, design_keys(designs), self.log.n_proposed)
+        self.log.n_proposed += len(new)
+        if self.oracle.caller.repair is not None:
+            new.proposed = proposed
+        return new
+
+    def _submit_proposed(self) -> None:
+        """Repair the proposed trials and queue them. A known design is not evaluated again."""
+        work, state = self.work, self.state
+        while work.proposed:
+            designs = self.oracle.caller.repaired(work.proposed[0].X)
+            new = self._pending(work.proposed.pop(0).view(), designs)
+            positions, trials = self.log.find(new.key), new.trials
+            positions[trials.repeat] = -1
+            if self.method.in_lockstep:
+                positions[positions >= state.n_inherited] = -1
+                trials.repeat = np.ones(len(new), dtype=bool)
+            with_values = state.told_jacobians or (self.oracle.calls_for_jacobians and not state.told)
+            unchosen = self.oracle.state.plan is None and not state.told
+            if (with_values or unchosen) and (steps := trials.wants_jacobian & (positions >= 0)).any():
+                positions[steps] = np.where(work.differentiator.has(new.key[steps]), positions[steps], -1)
+            self.queue.submit(new, positions)
+
+    def _add_neighbours(self, count: int) -> None:
+        """Queue new points near a waiting one, which are evaluated in the same way."""
+        lone = self.log.pending.trials.take(np.flatnonzero(self.queue.waiting)[:1])
+        for attempt in range(_NEIGHBOURS):
+            X = self.oracle.caller.repaired(self.oracle.space.neighbour(lone.X, attempt))
+            key = design_keys(X)
+            # A repeated point gets the same company each time, in case the rows are coupled.
+            known = self.log.find(key)[0] >= 0 and not lone.repeat[0]
+            if count and not known and key[0] not in self.log.pending.key:
+                other = Trials.at(X, Origin.check, wants_jacobian=lone.wants_jacobian[0])
+                self.queue.submit(self._pending(other, X), np.full(1, -1))
+                count -= 1
+            if not count:
+                return
+
+    def _differentiate(self, steps: Pending) -> None:
+        trials, state = steps.trials, self.state
+        if self.oracle.caller.repair is not None:
+            keys = design_keys(np.hstack([steps.X, trials.values]))
+            state.repaired.update(zip(keys.tolist(), trials.X, strict=True))
+        budget = max(self.allowed - int(self.queue.waiting.sum()), 0)
+        accepted = self.method.accepts(trials)
+        self.work.differentiator.begin(steps, accepted, self.oracle, state.told_jacobians, budget)
+        self.work.steps = []

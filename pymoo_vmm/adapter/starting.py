@@ -1,13 +1,17 @@
 """The starting points of a run."""
 
-from typing import Any
-
 import numpy as np
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
+from pymoo.core.problem import Problem
 from pymoo.core.sampling import Sampling
 from pymoo.operators.sampling import rnd
 
+from pymoo_vmm.adapter.results import users_outputs
+from pymoo_vmm.adapter.telling import values_of
+from pymoo_vmm.derivatives import Oracle
+from pymoo_vmm.trials.log import Outputs, design_keys
+from pymoo_vmm.trials.trials import State
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.settings import Settings
 
@@ -18,7 +22,7 @@ _DISCRETE = {
 }
 
 
-def read_points(points: Any, name: str) -> Array:
+def read_points(points: object, name: str) -> Array:
     """Return one point, an array, nested lists or a Population as a new array of rows."""
     if isinstance(points, Population):
         points = points.get("X")
@@ -36,37 +40,42 @@ def read_points(points: Any, name: str) -> Array:
     return X
 
 
-def with_values(X: Array, given: Any) -> Array | Population:
-    """Return the points X, as a new Population if those that they were read from have values."""
+def with_data(X: Array, given: object) -> Array | Population:
+    """Return the points X, as a new Population if those that they were read from hold more."""
     if not isinstance(given, Population) or not any(
-        np.size(point.F) for point in given if point.F is not None
+        users_outputs(point) or (point.F is not None and np.size(point.F)) for point in given
     ):
         return X
-    pairs = zip(X, given, strict=True)
-    copies = (
-        Individual(
-            X=x,
-            **{
-                name: np.array(own.get(name), dtype=float, ndmin=1)
-                for name in "FGH"
-                if own.get(name) is not None
-            },
-        )
-        for x, own in pairs
-    )
+    copies = [Individual(X=x) for x in X]
+    for copied, own in zip(copies, given, strict=True):
+        copied.data = users_outputs(own)
+        # What a run has discarded is no value of the problem.
+        for name in "FGH" if own.get("vmm_state") != State.discarded.name else "":
+            if own.get(name) is not None:
+                copied.set(name, np.array(own.get(name), dtype=float, ndmin=1))
     return Population.create(*copies)
 
 
-def known_values(x0: Any, settings: Settings) -> tuple[Array, Array]:
-    """Return the rows of x0 that come with all their values, and these values."""
-    sizes = [settings.n_obj, settings.n_ieq, settings.n_eq]
-    parts = [point.get("F", "G", "H") for point in x0] if isinstance(x0, Population) else []
-    rows = [i for i, own in enumerate(parts) if list(map(np.size, own)) == sizes]
-    values = [np.concatenate(parts[row], axis=None) for row in rows]
-    return np.array(rows, dtype=int), np.reshape(values, (len(rows), settings.n_values))
+def known_rows(x0: Array | Population | None, settings: Settings, oracle: Oracle) -> Array:
+    """Return the rows of x0 that come with all their values, and that no repair would move."""
+    points = x0 if isinstance(x0, Population) else []
+    rows = np.flatnonzero([values_of(point, settings) is not None for point in points])
+    if oracle.caller.repair is None or not len(rows):
+        return rows
+    X = oracle.space.encode([points[row].X for row in rows])
+    return rows[np.isclose(oracle.caller.repaired(X), X, rtol=1e-12, atol=0).all(axis=1)]
 
 
-def require_continuous(sampling: Any, X: Array | None = None) -> None:
+def outputs(x0: Array | Population | None, oracle: Oracle) -> dict[int, Outputs]:
+    """Return the user's keys on the points of x0, by the keys of their designs."""
+    points = [point for point in x0 if point.data] if isinstance(x0, Population) else []
+    if not points:
+        return {}
+    keys = design_keys(oracle.caller.repaired(oracle.space.encode([point.X for point in points])))
+    return dict(zip(keys.tolist(), (point.data for point in points), strict=True))
+
+
+def require_continuous(sampling: Sampling | None, X: Array | None = None) -> None:
     """Refuse a sampling of discrete variables, by its class or by the type of its points."""
     kinds = [kind for cls, kind in _DISCRETE.items() if isinstance(sampling, cls)]
     if X is not None and X.dtype.kind in "biu":
@@ -85,7 +94,7 @@ def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
             f"{name} has shape {X.shape}, but the problem has n_var={len(lower)}: "
             f"give one row of {len(lower)} numbers for each point."
         )
-    if (X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all():
+    if not len(X) or (X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all():
         return X
     inside = np.clip(X, lower, upper)
     outside = np.argwhere(np.abs(inside - X) > 1e-14 * np.abs(X))
@@ -99,7 +108,7 @@ def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
 
 
 def draw(
-    problem: Any,
+    problem: Problem,
     sampling: Sampling | None,
     count: int,
     box: tuple[Array, Array],

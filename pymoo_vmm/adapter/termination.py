@@ -1,9 +1,9 @@
 """When a run ends, and what a termination tells of the budget."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pymoo.core.algorithm import Algorithm
 from pymoo.core.termination import TerminateIfAll, Termination
 from pymoo.termination.delta import DeltaToleranceTermination
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
@@ -17,7 +17,7 @@ class ThetaTermination(Termination):
     It is the default, and it also holds beside any termination of the user's.
     """
 
-    def _update(self, algorithm: Any) -> float:
+    def _update(self, algorithm: Algorithm) -> float:
         return 1.0 if algorithm.is_finished else algorithm._state.completion
 
 
@@ -38,14 +38,16 @@ class Limits:
     Attributes:
         n_eval, n_gen: The limits on the counters; infinite if there is none.
         spent: The progress of any other limit, such as time, taken for a share of the cost.
+        open_ended: Whether the user gave no termination.
     """
 
     n_eval: float
     n_gen: float
     spent: float
+    open_ended: bool = False
 
 
-def limits_of(termination: Any) -> Limits:
+def limits_of(termination: Termination) -> Limits:
     """Read a termination, and those that it combines."""
     parts = getattr(termination, "criteria", getattr(termination, "terminations", ()))
     n_eval, n_gen = (getattr(termination, name, None) for name in ("n_max_evals", "n_max_gen"))
@@ -65,4 +67,5 @@ def limits_of(termination: Any) -> Limits:
         first(part.n_eval for part in each),
         first(part.n_gen for part in each),
         last(part.spent for part in each),
+        type(termination) is ThetaTermination,
     )

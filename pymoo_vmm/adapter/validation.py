@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -30,32 +29,32 @@ def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> No
             raise TypeError(f"{owner} has no option {name!r}. {hint}")
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: object, least: int = 1) -> None:
     """Raise unless the value is a large enough integer."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
 
 
-def require_between(name: str, value: Any, low: float, high: float) -> None:
+def require_between(name: str, value: object, low: float, high: float) -> None:
     """Raise unless the value is a number strictly between two others."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise ValueError(f"{name} must be a number above {low} and below {high}, not {value!r}.")
 
 
-def require_choice(name: str, value: Any, choices: tuple[Any, ...], other: str = "") -> None:
+def require_choice(name: str, value: object, choices: tuple[object, ...], other: str = "") -> None:
     """Raise unless the value is one of the choices."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}{other}, not {value!r}.")
 
 
-def require_part(name: str, part: Any, need: str, example: str) -> None:
+def require_part(name: str, part: object, need: str, example: str) -> None:
     """Raise unless the part is None, or a pymoo object with the attribute that it needs."""
     if part is not None and (isinstance(part, type) or not hasattr(part, need)):
         raise ValueError(f"{name} must be a pymoo object such as {example}, not {part!r}.")
 
 
-def read_directions(ref_dirs: Any, n_obj: int | None = None) -> Array:
+def read_directions(ref_dirs: object, n_obj: int | None = None) -> Array:
     """Return reference directions as a new array, checked against the problem if it is known."""
     try:
         directions = np.array(ref_dirs, dtype=float)

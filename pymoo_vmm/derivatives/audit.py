@@ -60,6 +60,8 @@ class Audit:
             picked = picked[: max(int(self.credit + _ADVANCE), 0)]
         if self.credit >= len(picked) + 1:
             picked += self._farthest(caller, result.X, picked, int(self.credit) - len(picked))
+        if 0 < len(picked) < caller.fewest_rows:
+            picked += self._farthest(caller, result.X, picked, 1)
         picked = picked[: caller.affordable(len(picked))]
         self.credit -= len(picked)
         return np.array(picked, dtype=int)
@@ -89,7 +91,7 @@ class Audit:
 
         Such a point has plain values, no path and no slopes, and traces take over after it.
         """
-        if self.mode != TRACE or result.jacobian is None or caller.spare < 2:
+        if self.mode != TRACE or result.jacobian is None or caller.spare < 2 * caller.fewest_rows:
             return None
         refused = np.flatnonzero(np.isnan(result.jacobian[:, 0, 0]) & (_paths(result) == 0))
         if not len(refused):
@@ -112,7 +114,8 @@ class Audit:
                 paths[i] = path
                 first.setdefault(path, i)
         picked = list(first.values())
-        picked += self._farthest(caller, X, picked, int(np.ceil(SHARE * len(X))))
+        count = max(int(np.ceil(SHARE * len(X))), caller.fewest_rows)
+        picked += self._farthest(caller, X, picked, count)
         rows = np.array(picked[: caller.affordable(len(picked))], dtype=int)
         return Pass(values[rows], paths=paths[rows], X=X[rows])
 

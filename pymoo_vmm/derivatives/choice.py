@@ -59,18 +59,26 @@ class Chooser:
         except OverBudgetError:
             while plan.tracers and self.gradient not in DEMANDS:
                 self._drop(plan, self.loss or UNCHECKED)
+        finally:
+            self.caller.settle(trusted=False)
         return plan
+
+    def _together(self, X: Array) -> Array:
+        return self.caller.run(X, VALUES, together=True).values
 
     def _try_in_order(self, plan: Plan, first: Pass | None, supplied: dict[str, Array]) -> None:
         """`first` has the plain values of the survey's lone point, unless a scout compared them."""
         while plan.tracers or plan.analytic or plan.function:
             result = self.caller.run(self.survey.points, plan.mode, proven=False, together=True)
             if first is not None and not self.facts.studied:
-                traced = bool(plan.tracers)
-                if study_repeat(self.caller, self.survey, first.values, result.values, traced):
+                self.survey.values, elementwise = result.values, self.caller.problem.elementwise
+                together = self._together
+                if study_repeat(self.facts, self.survey, first.values, together, elementwise, bool(plan.tracers)):
+                    self.caller.settle(trusted=False)
                     continue
             self.survey.values = result.values
             if self._find_unfilled(plan, result):
+                self.caller.settle(trusted=False)
                 continue
             if plan.tracers and first is not None and not self._repeats(first, result):
                 result.loss = result.loss or CHANGED
@@ -78,8 +86,9 @@ class Chooser:
             if loss is None:
                 if plan.tracers:
                     self.verified = self.verified or result.take(self.survey.lone)
-                    self.caller.publish(result)
+                self.caller.settle(trusted=True)
                 return
+            self.caller.settle(trusted=False)
             if result.loss is None:
                 del plan.tracers[1:]  # what misled one trace, a cache say, could slip past the next
             if result.loss is CHANGED or result.void:
@@ -125,6 +134,7 @@ class Chooser:
         trial = self.caller.run(x, self._tracers()[0], proven=False)
         size = typical_size(known.values)
         repeats = bool(self.facts.agree(values, self.caller.replaced(trial.values), size).all())
+        self.caller.settle(trusted=repeats)
         if trial.void or not (repeats or (trial.loss and not trial.given and not plan.function)):
             return False
         self._assign(plan, trial.given)

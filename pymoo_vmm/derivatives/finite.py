@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.steps import ACCURACY, StepRule
-from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.outputs import CHUNK_ELEMENTS, DOUBLE
 from pymoo_vmm.trials.space import Space
 
@@ -15,39 +16,47 @@ from pymoo_vmm.trials.space import Space
 _UNRESOLVED = 100
 # The estimate of an error is rough, so a slope of up to this many times it may be 0.
 _ERROR_MARGIN = 3
-# Where no slopes could be measured (ask and tell), a bend is taken to hold over this share of the
+# Where no slopes could be measured, a bend is taken to hold over this share of the
 # box. Otherwise the error near an objective's own minimum would be put far too high.
 _ASSUMED_REACH = 0.1
 
 
+class Values(Protocol):
+    """Evaluates the points that a function returns, within a budget."""
+
+    @property
+    def spare(self) -> float:
+        """The evaluations that are left."""
+
+    def __call__(self, X: Callable[[], Array]) -> Array:
+        """Return F, G and H side by side."""
+
+
 def difference(
-    caller: Caller, rule: StepRule, X: Array, values: Array, rows: Array
-) -> tuple[Array, Array]:
-    """Return the Jacobians and their errors. `rule` turns central once the marked rows need it."""
+    evaluate: Values, box: Space, rule: StepRule, X: Array, values: Array, rows: Array, n_obj: int
+) -> tuple[Array, Array, bool]:
+    """Return the Jacobians, their errors, and whether the marked rows need central differences."""
 
     def probe(X: Array, values: Array, rule: StepRule) -> tuple[Array, Array]:
-        stencil = Stencil(X, values, caller.box, rule)
-        spare = caller.spare - stencil.targets.size
-        return stencil.assemble(values, stencil.measure(caller.values, values, spare))
+        stencil = Stencil(X, values, box, rule)
+        return stencil.assemble(values, stencil.measure(evaluate, values))
 
-    box, objectives = caller.box, caller.layout.rows["F"]
     with np.errstate(all="ignore"):
         jacobian, error = probe(X, values, rule)
         if rule.central:
-            return jacobian, error
+            return jacobian, error, True
         size = np.linalg.norm(jacobian * box.scale, axis=2)
         sloped = (size > 0) & rows
         # Gradients shrink as a run goes on, and forward differences may cease to resolve them.
-        poor = (sloped & (error > ACCURACY * size))[:, objectives]
-        rule.central = bool(poor.all(axis=1).mean() > 0.5)
+        poor = (sloped & (error > ACCURACY * size))[:, :n_obj]
         # At a minimum in a corner no step can follow, so nothing else would show that it is one.
-        unresolved = (sloped & (size < _UNRESOLVED * error))[:, objectives].any(axis=1)
+        unresolved = (sloped & (size < _UNRESOLVED * error))[:, :n_obj].any(axis=1)
         again = np.flatnonzero(unresolved & _touches_bound(X, box))
-        again = again[: caller.affordable(len(again), 2 * int(box.free.sum()))]
+        again = again[: int(min(evaluate.spare / (2 * box.free.sum()), len(again)))]
         if len(again):
             central = replace(rule, central=True)
             jacobian[again], error[again] = probe(X[again], values[again], central)
-    return jacobian, error
+    return jacobian, error, bool(poor.all(axis=1).mean() > 0.5)
 
 
 def _touches_bound(X: Array, box: Space) -> Array:
@@ -85,8 +94,8 @@ class Stencil:
         probes[np.arange(len(which)), self.free[variable]] = self.targets.flat[which]
         return probes
 
-    def measure(self, evaluate: Callable[[Array], Array], values: Array, spare: float) -> Array:
-        """Evaluate all probes, and spend up to `spare` more on the other side of failed ones."""
+    def measure(self, evaluate: Values, values: Array) -> Array:
+        """Evaluate all probes, and spend what is spare on the other side of failed ones."""
         results = np.empty((self.targets.size, values.shape[1]))
         self._evaluate(evaluate, np.arange(len(results)), results)
         failed = ~np.isfinite(results).all(axis=1).reshape(self.targets.shape)
@@ -97,16 +106,16 @@ class Stencil:
             retry &= self._fits(other.swapaxes(1, 2)).swapaxes(1, 2)
             if self.rule.central:
                 retry &= ~failed[..., ::-1]
-            which = np.flatnonzero(retry)[: int(min(spare, retry.size))]
+            which = np.flatnonzero(retry)[: int(min(evaluate.spare, retry.size))]
             self.targets.flat[which] = other.flat[which]
             self._evaluate(evaluate, which, results)
         return results
 
-    def _evaluate(self, evaluate: Callable[[Array], Array], which: Array, results: Array) -> None:
+    def _evaluate(self, evaluate: Values, which: Array, results: Array) -> None:
         size = max(1, CHUNK_ELEMENTS // self.X.shape[1])
         for start in range(0, len(which), size):
             part = which[start : start + size]
-            results[part] = evaluate(self.probes(part))
+            results[part] = evaluate(partial(self.probes, part))
 
     def assemble(self, values: Array, results: Array) -> tuple[Array, Array]:
         """Return the Jacobians and the 2-norm of each scaled gradient's error."""

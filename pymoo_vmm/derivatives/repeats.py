@@ -1,6 +1,7 @@
 """Explain values that did not repeat: noise, rounding between batch sizes, or coupled rows."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.plan import GradientWarning
 from pymoo_vmm.derivatives.survey import Survey
 from pymoo_vmm.evaluation.caller import Caller
-from pymoo_vmm.evaluation.facts import distance, typical_size
+from pymoo_vmm.evaluation.facts import Facts, distance, typical_size
 from pymoo_vmm.evaluation.passes import VALUES
 
 # No rounding changes a value by a larger share: half precision has about this much.
-_MOST_ROUNDING = 1e-3
+MOST_ROUNDING = 1e-3
 # A change by a smaller share is within the rounding of a few float32 operations.
 _SURELY_ROUNDING = 1e-6
 # Other rows have no part in a change if replacing them moves the value this many times less.
@@ -20,37 +21,42 @@ _CLEARLY = 1000
 
 
 def study_repeat(
-    caller: Caller, survey: Survey, single: Array, batch: Array, traced: bool = False
+    facts: Facts,
+    survey: Survey,
+    single: Array,
+    evaluate: Callable[[Array], Array],
+    elementwise: bool,
+    traced: bool = False,
 ) -> bool:
-    """Compare the plain values of the survey's lone point with those that it has in the `batch`.
+    """Compare the plain values of the survey's lone point with those that it has in the survey.
 
     Return whether the rows are coupled. The problem is then evaluated one point a call.
+    `evaluate` makes one plain call, and the survey's values may come from a `traced` one.
     """
-    facts, points, size = caller.facts, survey.points, typical_size(batch)
-    lone = survey.lone
-    facts.studied = len(points) > 1 or caller.problem.elementwise
+    points, lone, batch = survey.points, survey.lone, survey.known
+    size = typical_size(batch)
+    facts.studied = len(points) > 1 or elementwise
     facts.add_noise(np.zeros(len(size)))
     if facts.agree(single, batch[lone], size).all():
         return False
-    again = caller.values(points[lone])
+    again = evaluate(points[lone])
     if not np.array_equal(single, again, equal_nan=True):
-        survey.values = batch
         facts.add_noise(distance(single, again)[0])
         facts.add_noise(2 * survey.noise())
         return False
-    if caller.problem.elementwise or len(points) == 1:
+    if elementwise or len(points) == 1:
         return False
     if traced:
-        batch = caller.run(points, VALUES, together=True).values
+        batch = evaluate(points)
     if facts.agree(single, batch[lone], size).all():
         return False
-    if (share := relative_change(single, batch[lone], size)) < _MOST_ROUNDING:
+    if (share := relative_change(single, batch[lone], size)) < MOST_ROUNDING:
         # Rounding depends on the shape of the batch, and coupling on what the other rows hold.
-        copies = caller.run(points[lone.repeat(len(points))], VALUES, together=True).values
+        copies = evaluate(points[lone.repeat(len(points))])
         if relative_change(copies[lone], batch[lone], size) <= share / _CLEARLY:
             facts.jitter = max(facts.jitter, share)
             return False
-    caller.values(points[:2])  # a transposed output shows once it is not square
+    evaluate(points[:2])  # a transposed output shows once it is not square
     facts.alone = True
     if facts.batched:
         facts.n_retractions += 1
@@ -76,14 +82,14 @@ def is_excused(
 ) -> bool:
     """Tell whether the problem itself, not its trace, made the values at one point differ."""
     facts = caller.facts
-    if caller.spare < 2:
+    if caller.spare < 2 * caller.fewest_rows:
         return facts.is_noisy
     again = caller.run_repaired(x, VALUES).values
     if not np.array_equal(plain, again, equal_nan=True):
         facts.add_noise(distance(plain, again)[0])
         return True
     share = relative_change(plain, traced, size)
-    if caller.problem.elementwise or share >= _MOST_ROUNDING:
+    if caller.problem.elementwise or share >= MOST_ROUNDING:
         return False
     if facts.agree(plain, caller.run_repaired(x, mode).values, size).all():
         facts.jitter = max(facts.jitter, share)

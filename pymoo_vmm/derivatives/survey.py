@@ -7,6 +7,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.trials.space import Space
 
+SURVEY_POINTS = 3
 # The longest step along a direction. Points keep at least this far from the bounds.
 REACH = 0.01
 # Along a step this short, a smooth function is a straight line.
@@ -29,9 +30,9 @@ class Survey:
         self, X: Array, box: Space, evaluate: Callable[[Array], Array], count: int
     ) -> None:
         random = np.random.default_rng(0)
-        self.evaluate, length = evaluate, box.length
-        near = X[np.linspace(0, len(X) - 1, count).astype(int)]
-        near = np.clip(np.nan_to_num(near, posinf=0.0, neginf=0.0), box.lower, box.upper)
+        self.evaluate, length = evaluate, box.length * box.free
+        self.near = X[np.linspace(0, len(X) - 1, count).astype(int)]
+        near = np.clip(np.nan_to_num(self.near, posinf=0.0, neginf=0.0), box.lower, box.upper)
         # Starts often sit on kinks, bounds and symmetries, so every variable is moved.
         margin = 3.1 * REACH * length  # the move below, the longest step, and room for rounding
         near = np.clip(near, box.lower + margin, box.upper - margin)

@@ -1,15 +1,17 @@
 """The round that advances many descents at once."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent.paper import PaperSteps
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp import SQPSteps
-from pymoo_vmm.descent.state import Outcome, Points, Running, Scalarization, Starts, WarmStart
+from pymoo_vmm.descent.state import Outcome, Points, Running, Starts, WarmStart
 from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE, STALLED
 from pymoo_vmm.plain import from_plain, to_plain
 
@@ -17,6 +19,7 @@ from pymoo_vmm.plain import from_plain, to_plain
 _BLOCK = 200_000
 
 S = TypeVar("S", bound=Running)
+B = TypeVar("B", bound=Batch)
 
 
 class Steps(Protocol[S]):
@@ -48,10 +51,8 @@ class Engine(Generic[S]):
 
     A round is: evaluate `trials()`; ask which points are `wanted`; `advance` with their Jacobians.
     Only `advance` changes anything, so a round that fails can be repeated. Between rounds, descents
-    may be added, stopped and collected.
+    may be added and stopped.
     """
-
-    needs_jacobians = True
 
     def __init__(
         self,
@@ -74,13 +75,27 @@ class Engine(Generic[S]):
         rows, size = np.arange(len(starts)), self._block_size
         self.waiting += [starts.take(rows[first : first + size]) for first in rows[::size]]
 
-    def aim(self, scalarization: Scalarization, variation: Array) -> None:
-        """Say what the starts that have not begun minimise, once their first values are known."""
-        first = 0
-        for starts in self.waiting:
-            rows = first + np.arange(len(starts))
-            starts.scalarization, starts.variation = scalarization.take(rows), variation[rows]
-            first += len(starts)
+    @property
+    def ids(self) -> Array:
+        """The ids of the live descents, in the order of `trials`."""
+        parts = [block.points.start for block in self.blocks] + [s.ids for s in self.waiting]
+        return np.concatenate(parts) if parts else np.zeros(0, dtype=int)
+
+    @contextmanager
+    def restricted(self, ids: Array) -> Iterator[None]:
+        """Within the block, only the live descents with these ids exist. The others wait."""
+        if len(ids) == self.n_live:
+            yield
+            return
+        self.blocks, blocks = _parted(self.blocks, [b.points.start for b in self.blocks], ids)
+        self.waiting, waiting = _parted(self.waiting, [s.ids for s in self.waiting], ids)
+        try:
+            yield
+        finally:
+            self.blocks += blocks
+            self.waiting += waiting
+            if len(self.blocks) > 1 and sum(map(len, self.blocks)) <= self._block_size:
+                self.blocks = [self.steps.state_type.join(self.blocks)]
 
     @property
     def n_live(self) -> int:
@@ -203,19 +218,12 @@ class Engine(Generic[S]):
 
     def stop(self, ids: Array) -> None:
         """End the given descents where they are."""
-        blocks, waiting, self.blocks, self.waiting = self.blocks, self.waiting, [], []
+        blocks, self.blocks = _parted(self.blocks, [b.points.start for b in self.blocks], ids)
+        waiting, self.waiting = _parted(self.waiting, [s.ids for s in self.waiting], ids)
         for block in blocks:
-            leaving = np.isin(block.points.start, ids)
-            if leaving.any():
-                self._retire(block, leaving)
-            if not leaving.all():
-                self.blocks.append(block.take(~leaving))
+            self._retire(block, np.ones(len(block), dtype=bool))
         for starts in waiting:
-            leaving = np.isin(starts.ids, ids)
-            if leaving.any():
-                self._retire_unbegun(self._unevaluated(starts.ids[leaving], starts.X[leaving]))
-            if not leaving.all():
-                self.waiting.append(starts.take(~leaving))
+            self._retire_unbegun(self._unevaluated(starts.ids, starts.X))
 
     def live(self) -> Points:
         """Return where the live descents stand, in the order of `trials`. Do not write to it."""
@@ -224,19 +232,14 @@ class Engine(Generic[S]):
         return Points.join(parts) if parts else self._no_points()
 
     def outcome(self) -> Outcome:
-        """Return the finished descents that have not been collected, in the order of their ids."""
+        """Return the finished descents, in the order of their ids."""
         if not self.finished:
             return Outcome.of(self._no_points(), self._no_warm_start(0), self.settings.n_obj)
         outcome = Outcome.join(self.finished)
         return outcome.take(np.argsort(outcome.points.start))
 
-    def collect(self) -> Outcome:
-        """Return `outcome()`, and forget it."""
-        outcome, self.finished = self.outcome(), []
-        return outcome
-
     def report(self) -> Points:
-        """Return every descent that has not been collected, finished or not, in order."""
+        """Return every descent, finished or not, in order."""
         m, live = self.settings.n_obj, self.live()
         points = Points.join([part.points for part in self.finished] + [live])
         flat = [part.flat for part in self.finished] + [np.zeros((len(live), m), dtype=bool)]
@@ -267,6 +270,13 @@ class Descent(Engine[Any]):
     ) -> None:
         steps: Steps[Any] = PaperSteps(settings) if settings.as_printed else SQPSteps(settings)
         super().__init__(settings, steps, starts, warm_starts)
+
+
+def _parted(batches: list[B], own_ids: list[Array], ids: Array) -> tuple[list[B], list[B]]:
+    """Return the parts of the batches that have one of the ids, and the other parts."""
+    pairs = [(batch, np.isin(own, ids)) for batch, own in zip(batches, own_ids, strict=True)]
+    chosen = [batch.take(mask) for batch, mask in pairs if mask.any()]
+    return chosen, [batch.take(~mask) for batch, mask in pairs if not mask.all()]
 
 
 def _sort_out(accepted: Array, J: Array, error: Array) -> tuple[Array, Array, Array, Array]:

@@ -99,6 +99,10 @@ class Settings:
         """Whether any variable may need a unit other than its width."""
         return bool((self.upper - self.lower > LOOSE).any())
 
+    def inequalities(self, values: Array) -> Array:
+        """Return G among rows of values, or its gradients among Jacobians."""
+        return values[:, self.n_obj : self.n_obj + self.n_ieq]
+
     def violation(self, values: Array) -> Array:
         """Return pymoo's constraint violation of each row of values: 0 means feasible."""
         G = values[:, self.n_obj : self.n_obj + self.n_ieq] - self.ieq_tolerance

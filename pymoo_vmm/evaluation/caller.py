@@ -1,11 +1,15 @@
 """Evaluate any number of points: split them into chunks, run those, and keep the count."""
 
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pymoo_vmm import interrupts
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff import Memory, handlers
 from pymoo_vmm.evaluation.executors import Workers
@@ -16,13 +20,14 @@ from pymoo_vmm.evaluation.repair import Repair
 from pymoo_vmm.evaluation.wrappers import unwrap
 from pymoo_vmm.outputs import CHUNK_ELEMENTS, Assembly, Layout, Pass
 from pymoo_vmm.trials.space import Space
+from pymoo_vmm.trials.trials import ERROR, SECONDS, Extras, Origin, State, Trials
 
-Observer = Callable[[Array, Array, dict[str, Array]], None]
+Observer = Callable[[Trials, Extras], None]
 
 # Array elements on the tape of one trace.
 _TAPE_ELEMENTS = 2**23
-# Just below the largest block by which glibc adjusts its thresholds, 32 MiB (see `man mallopt`).
-_HEAP_BYTES = 32_000_000
+# So few rows are not shared out among workers: the test for coupled rows needs them in one call.
+_FEW_ROWS = 3
 
 
 class OverBudgetError(Exception):
@@ -35,23 +40,18 @@ def users_errstate() -> dict[str, Any]:
     return state | {"call": np.geterrcall()} if {"call", "log"} & set(state.values()) else state
 
 
-def _keep_freed_memory() -> None:
-    """Free one large block, after which glibc keeps smaller ones rather than return them.
-
-    A trace frees all its arrays at once, so otherwise every round faults their pages in again. Most
-    are results of the user's own operations, which no buffer of ours could hold. The block is never
-    touched and so takes no memory; freeing any large array has the same effect.
-    """
-    np.empty(_HEAP_BYTES, dtype=np.uint8)
-
-
 class Caller:
-    """The only way to the problem. It repairs, counts, and reports plain values to the observer."""
+    """The only way to the problem. It repairs, counts, and tells the observer of each evaluation.
+
+    Attributes:
+        in_pairs: Whether a vectorised problem must not get a single row.
+        one_by_one: Whether each point of an elementwise problem is told, and timed, as it finishes.
+        is_truth: Whether the problem's values are the run's. If not, they are told as discarded.
+    """
 
     def __init__(
         self, problem: Any, box: Space, repair: Callable[[Array], Array] | None = None
     ) -> None:
-        _keep_freed_memory()
         self.callback = problem.callback
         problem = unwrap(problem)
         self.problem, self.box = problem, box
@@ -65,16 +65,38 @@ class Caller:
         self.kwargs: dict[str, Any] = {}
         self.errstate = users_errstate()
         self.facts = Facts()
+        self.in_pairs, self.one_by_one, self.is_truth = False, False, True
+        self._unproven: list[Pass] = []
         self._memory = Memory()
         self._limit = np.inf
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "workers": None, "observer": None}
+    def use(self, executor: object) -> None:
+        """Run passes on an executor from now on, or with None in this thread."""
+        if executor is not (self.workers and self.workers.executor):
+            self.close()
+            self.workers = None if executor is None else Workers(executor, self.problem)
+
+    def succeed(self, old: "Caller") -> None:
+        """Take over from the caller of a problem that has changed, or has been replaced."""
+        self.kwargs, self.errstate, self.one_by_one = old.kwargs, old.errstate, old.one_by_one
+        self.use(old.workers and old.workers.executor)
+        old.close()
+
+    def close(self) -> None:
+        """Release what was sent to workers. The problem can still be called."""
+        if self.workers is not None:
+            self.workers.close()
 
     @property
     def spare(self) -> float:
         """The evaluations that may still be spent."""
-        return self._limit - self.facts.n_eval
+        spare = self._limit - self.facts.n_eval
+        return 0 if spare < self.fewest_rows else spare
+
+    @property
+    def fewest_rows(self) -> int:
+        """The least size of a call. `squeeze` and the like fail on one row, which pymoo avoids."""
+        return 1 + (self.in_pairs and not self.problem.elementwise and not self.facts.alone)
 
     @contextmanager
     def limited(self, budget: float) -> Iterator[None]:
@@ -93,35 +115,19 @@ class Caller:
         """Return F, G and H side by side, NaN left as it is."""
         return self.run(X, VALUES).values
 
-    def run(
-        self,
-        X: Array,
-        mode: str,
-        proven: bool = True,
-        together: bool = False,
-        salvage: Callable[[Pass], None] | None = None,
-    ) -> Pass:
+    def run(self, X: Array, mode: str, proven: bool = True, together: bool = False) -> Pass:
         """Repair the points and pass over them, as `run_repaired` does."""
-        if self.repair is None or not len(X):
-            return self.run_repaired(X, mode, proven, together, salvage)
-        with handlers.error_state(self.errstate):
-            result = self.run_repaired(self.repair(X), mode, proven, together, salvage)
-            if result.jacobian is not None:
-                result.jacobian = self.repair.chain(X, result.X, result.jacobian)
+        result = self.run_repaired(self.repaired(X), mode, proven, together)
+        if result.jacobian is not None:
+            result.jacobian = self.chained(X, result.X, result.jacobian)
         return result
 
     def run_repaired(
-        self,
-        X: Array,
-        mode: str,
-        proven: bool = True,
-        together: bool = False,
-        salvage: Callable[[Pass], None] | None = None,
+        self, X: Array, mode: str, proven: bool = True, together: bool = False
     ) -> Pass:
         """Pass over the points as they are. `together` keeps them in one call if memory allows.
 
-        Plain values are published, also those finished before an exception. Traced ones are left
-        to whoever can vouch for them: after an exception they go to `salvage`.
+        The observer is told of each chunk as it finishes, or if a trace is not `proven`, by `settle`.
         """
         if not len(X):
             return Pass(np.empty((0, self.layout.n_rows)), X=X)
@@ -129,29 +135,27 @@ class Caller:
             raise ValueError("The problem has no _evaluate, so its values must come from tell().")
         if len(X) > self.spare:
             raise OverBudgetError
-        plain = mode in (VALUES, ANALYTIC)
-        chunks = self._split(X, mode, together)
-        result = self._gather(X, chunks, mode, proven, self.publish if plain else salvage)
-        facts = self.facts
-        facts.precision = max(facts.precision, result.precision)
+        if len(X) < self.fewest_rows:
+            other = self.repaired(self.box.neighbour(X))
+            pair = self.run_repaired(np.vstack([X, other]), mode, proven, True)
+            jacobian = None if pair.jacobian is None else pair.jacobian[:1]
+            return replace(pair.take(np.arange(1)), jacobian=jacobian)
+        result, facts = self._gather(X, self._split(X, mode, together), mode, proven), self.facts
         facts.uses_torch |= result.uses_torch
         facts.turned = self.layout.turned = max(self.layout.turned, result.turned, key=len)
         if not proven:
             facts.weight = max(facts.weight, result.weight)
-        self._call_back(result)
-        if plain:
+        if mode in (VALUES, ANALYTIC):
             facts.uses_jax = bool(facts.uses_jax) or result.uses_jax
-            self.publish(result)
+        self._call_back(result)
         return result
 
-    def _gather(
-        self,
-        X: Array,
-        chunks: list[Array],
-        mode: str,
-        proven: bool,
-        salvage: Callable[[Pass], None] | None,
-    ) -> Pass:
+    def settle(self, trusted: bool) -> None:
+        """Tell the observer of the unproven traces, whose values have been judged."""
+        while self._unproven:
+            self._publish(self._unproven.pop(0), trusted)
+
+    def _gather(self, X: Array, chunks: list[Array], mode: str, proven: bool) -> Pass:
         kwargs = self.kwargs if self.problem.requires_kwargs else {}
         spare = (self.spare - len(X)) / len(chunks)
         job = Job(self.layout, mode, kwargs, proven, self.errstate, spare, self._memory)
@@ -159,47 +163,77 @@ class Caller:
         if self.workers is None:
             outcomes = enumerate(job.run(self.problem, chunk) for chunk in chunks)
         else:
-            outcomes = iter(sorted(self.workers.run(job, chunks), key=lambda item: item[0]))
-        assembly, finished, error = Assembly(len(X)), [], None
-        try:
-            for i, outcome in outcomes:
-                self.facts.n_eval += outcome.n_eval
-                error = error or outcome.error
-                if (part := outcome.result) is not None:
-                    part.X = chunks[i][: len(part.values)]
-                    finished.append(part)
-                if error is None and part is not None:
-                    assembly.add(part)
-                elif self.workers is None:
-                    break
-            if error is not None:
-                raise error
-        except BaseException:
-            for part in finished:
-                if salvage is not None and not part.void:
-                    salvage(part)
-            raise
+            outcomes = enumerate(self.workers.run(job, chunks))
+        assembly, early, error = Assembly(len(X)), {}, None
+        while error is None or self.workers is not None:
+            began = time.perf_counter()
+            with interrupts.allowed():
+                finished = next(outcomes, None)
+            if finished is None:
+                break
+            i, outcome = finished
+            self.account(chunks[i], outcome, proven, time.perf_counter() - began)
+            error, early[i] = error or outcome.error, outcome.result
+            while error is None and (part := early.pop(len(assembly.parts), None)) is not None:
+                assembly.add(part)
+        if error is not None:
+            raise error
         result = assembly.result()
         result.X = X
         return result
 
+    def account(self, X: Array, outcome: Outcome, proven: bool, seconds: float) -> None:
+        """Count what a chunk has cost, and tell the observer of each of its evaluations."""
+        self.facts.n_eval += outcome.n_eval
+        part, error, done = outcome.result, outcome.error, 0
+        if part is not None:
+            part.X, done = X[: len(part.values)], len(part.values)
+            self.facts.precision = max(self.facts.precision, part.precision)
+            if self.one_by_one:
+                part.extras = part.extras | {SECONDS: np.full(done, seconds / done)}
+        # Calls that gave no values: those that raised, and traces that had to be repeated plainly.
+        wasted = np.resize(X[done:] if done < len(X) else X, (outcome.n_eval - done, X.shape[1]))
+        lost = Trials.at(wasted, Origin.check)
+        lost = lost.finished(np.full((len(wasted), self.layout.n_rows), np.nan)).discarded()
+        if part is not None and proven:
+            self._publish(part, True)
+        elif part is not None:
+            self._unproven.append(part)
+        if len(lost) and self.observer is not None:
+            extras = {}
+            if isinstance(error, Exception) and self.is_truth:
+                lost.state[: 1 if self.problem.elementwise else len(X)] = State.failed
+                text = traceback.format_exception_only(error)[0].strip()
+                extras[ERROR] = np.full(len(lost), text, dtype=object)
+            self.observer(lost, extras)
+
+    def _publish(self, part: Pass, trusted: bool) -> None:
+        self.facts.batched |= len(part.X) > 1 and not self.facts.alone
+        if self.observer is not None:
+            trials = Trials.at(part.X, Origin.check).finished(self.replaced(part.values))
+            usable = trusted and self.is_truth and not part.void
+            self.observer(trials if usable else trials.discarded(), part.extras)
+
+    def repaired(self, X: Array) -> Array:
+        """Return the designs that the problem gets for these points."""
+        if self.repair is None or not len(X):
+            return X
+        with handlers.error_state(self.errstate):
+            return self.repair(X)
+
     def gradient(self, function: Callable[..., Any], X: Array) -> dict[str, Array]:
         """Return what the user's gradient function gives, by block, through the repair."""
-        with handlers.error_state(self.errstate):
-            if self.repair is None:
-                return call_gradient(function, X, self.layout)
-            repaired = self.repair(X)
-            blocks = call_gradient(function, repaired, self.layout)
-            chained = self.repair.chain(X, repaired, np.concatenate([*blocks.values()], axis=1))
-        ends = np.cumsum([block.shape[1] for block in blocks.values()])
-        return dict(zip(blocks, np.split(chained, ends[:-1], axis=1), strict=True))
+        designs = self.repaired(X)
+        with handlers.error_state(self.errstate), interrupts.allowed():
+            blocks = call_gradient(function, designs, self.layout)
+        return {name: self.chained(X, designs, block) for name, block in blocks.items()}
 
-    def chained(self, X: Array, jacobian: Array) -> Array:
-        """Chain Jacobians at the repaired points through the repair, back to X."""
+    def chained(self, X: Array, designs: Array, jacobian: Array) -> Array:
+        """Chain Jacobians at the repaired points, `designs`, back to X."""
         if self.repair is None or not len(X):
             return jacobian
         with handlers.error_state(self.errstate):
-            return self.repair.chain(X, self.repair(X), jacobian)
+            return self.repair.chain(X, designs, jacobian)
 
     def replaced(self, values: Array) -> Array:
         """Return a copy, with the problem's `replace_nan_values_by` applied."""
@@ -207,32 +241,22 @@ class Caller:
             return values.copy()
         return np.where(np.isnan(values), self.problem.replace_nan_values_by, values)
 
-    def publish(self, result: Pass) -> None:
-        """Tell the observer of values that are trusted to be the problem's."""
-        self.facts.batched |= len(result.X) > 1 and not self.facts.alone
-        if self.observer is None:
-            return
-        box = self.box
-        if box.inside:
-            inside = np.all((box.lower <= result.X) & (box.upper >= result.X), axis=1)
-            result = result if inside.all() else result.take(inside)
-        if len(result.X):
-            self.observer(result.X.copy(), self.replaced(result.values), result.extras)
-
     def _split(self, X: Array, mode: str, together: bool) -> list[Array]:
         size = CHUNK_ELEMENTS // X.shape[1]
         vectorised = not self.problem.elementwise
         if vectorised and mode not in (VALUES, ANALYTIC):
             size = min(size, _TAPE_ELEMENTS // max(self.facts.weight, 1))
-        if self.workers is not None and not (together and vectorised):
+        if self.workers is not None and not (vectorised and (together or len(X) <= _FEW_ROWS)):
             size = min(size, self.workers.share(len(X), uneven=not vectorised))
-        size = 1 if self.facts.alone else max(size, 1)
-        chunks, start = [], 0
+        least = self.fewest_rows
+        single = self.facts.alone or (self.one_by_one and not vectorised)
+        size, chunks, start = 1 if single else max(size, least), [], 0
         while start < len(X):
             count = min(size, len(X) - start)
             if mode in JAX_MODES and vectorised and not together:
                 # JAX compiles each operation anew for each shape, so it gets powers of 4 only.
-                count = 4 ** ((count.bit_length() - 1) // 2)
+                count = max(4 ** ((count.bit_length() - 1) // 2), least)
+            count += 0 < len(X) - start - count < least
             chunks.append(X[start : start + count])
             start += count
         return chunks

@@ -18,6 +18,8 @@ class Facts:
     """The counts of a run, and what is known of how exactly the problem repeats itself."""
 
     n_eval: int = 0
+    # The known designs that were evaluated again, to look for noise or a change.
+    n_repeats: int = 0
     # How often values that were handed out proved not to be the problem's.
     n_retractions: int = 0
     # The relative rounding of the results' type.
@@ -48,6 +50,15 @@ class Facts:
     def add_noise(self, noise: Array) -> None:
         """Raise each row's noise to at least the given one."""
         self.noise = noise if self.noise is None else np.maximum(self.noise, noise)
+
+    def learn(self, found: "Facts", before: "Facts") -> None:
+        """Take in what a copy of these facts, `before`, has since learnt from repeated points."""
+        self.n_repeats += found.n_repeats - before.n_repeats
+        self.n_retractions += found.n_retractions - before.n_retractions
+        self.studied, self.alone = self.studied or found.studied, self.alone or found.alone
+        self.jitter = max(self.jitter, found.jitter)
+        if found.noise is not None:
+            self.add_noise(found.noise)
 
     def agree(self, plain: Array, other: Array, size: Array) -> Array:
         """Mark the entries that are equal up to rounding and noise, in rows of a typical `size`."""

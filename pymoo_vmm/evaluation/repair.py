@@ -28,13 +28,7 @@ class Repair:
 
     def __call__(self, X: Array) -> Array:
         """Return the repaired points, and leave X as it is."""
-        repaired = np.array(self.function(X.copy()), dtype=float)
-        if repaired.shape != X.shape:
-            raise ValueError(
-                f"The repair turned points of shape {X.shape} into shape {repaired.shape}. "
-                "It must return one repaired point for each that it gets."
-            )
-        return repaired
+        return self.function(X.copy())
 
     def chain(self, X: Array, repaired: Array, jacobian: Array) -> Array:
         """Turn Jacobians of f at `repaired` into those of f(repair(x)) at X."""

@@ -121,7 +121,7 @@ class HybridMOEAD(RoundAlgorithm):
                 raise ValueError("Give the first points to HybridMOEAD or to its vmm, not to both.")
             if not isinstance(self.sampling, Sampling):
                 X = starting.read_points(self.sampling, "sampling")
-                self.sampling = starting.with_values(X, self.sampling)
+                self.sampling = starting.with_data(X, self.sampling)
             own["sampling"] = self.sampling
         for name in ("crossover", "mutation", "repair", "n_offsprings", "eliminate_duplicates"):
             if getattr(self, name) is not None:
@@ -150,10 +150,11 @@ class HybridMOEAD(RoundAlgorithm):
         decomposition = Decomposing(copy.copy(self.decomposition) or default_decomp(problem))
         neighbourhoods = self.n_neighbors, self.prob_neighbor_mating
         population = Decomposed(settings, self.ref_dirs, decomposition, *neighbourhoods)
+        beginning = Beginning(options, problem, settings, self._oracle, self.random_state)
         goal = replace(
-            options.goal(),
+            beginning.goal(population),
             population=len(population.weights),
-            cover=self.vmm.spread,
+            refine=self.vmm.spread,
             use_budget=True,
         )
         if self._is_directed():
@@ -161,8 +162,7 @@ class HybridMOEAD(RoundAlgorithm):
                 partial(at_best_scores, population.scores),
                 population.scores,
             )
-        beginning = Beginning(options, problem, settings, self._oracle, self.random_state)
-        return beginning.search(goal, population, X, np.inf)
+        return beginning.search(goal, X, np.inf)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"vmm": _options_of(self.vmm) | {"executor": None}}

@@ -1,1 +1,1 @@
-"""The one search: a scheduler shares the budget between descents, a surrogate and evolution."""
+"""The one search: a policy shares the budget among sources of trials."""

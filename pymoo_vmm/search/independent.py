@@ -1,23 +1,26 @@
 """Pure descent as a `Method`: independent starts, and nothing else."""
 
-from typing import Any
+from dataclasses import dataclass
+
+import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.engine import Engine
-from pymoo_vmm.descent.state import Points
-from pymoo_vmm.search.protocol import Budget, Request
+from pymoo_vmm.descent.state import Points, Running
+from pymoo_vmm.search.protocol import Budget, Jacobians
+from pymoo_vmm.trials.trials import Origin, Trials
 
 # A guess at the trial points that a running descent has left, for the progress bar alone.
 _TRIALS_LEFT = 10
 
 
+@dataclass
 class Independent:
-    """Each round is a generation, with one trial point for each running descent."""
+    """A generation is one trial point for each running descent. Row i of the result is start i."""
 
+    descent: Engine[Running]
+    in_lockstep = True
     stage = "descend"
-
-    def __init__(self, descent: Engine[Any]) -> None:
-        self.descent = descent
 
     @property
     def done(self) -> bool:
@@ -27,28 +30,36 @@ class Independent:
     def n_live(self) -> int:
         return self.descent.n_live
 
-    def generation_size(self, budget: Budget) -> float:
-        return 0.0
-
     def remaining(self) -> float:
         return _TRIALS_LEFT * self.n_live
 
     def sites(self) -> None:
         return None
 
-    def request(self, budget: Budget) -> Request:
-        return Request(self.descent.trials(), slopes=True)
+    def plan(self, budget: Budget) -> None:
+        """There is nothing to decide."""
 
-    def observe(self, X: Array, values: Array) -> None:
-        """Keep nothing: row i of the result is start i."""
+    def propose(self, count: int | None, pending: Array) -> Trials:
+        return Trials.at(self.descent.trials(), Origin.descent, wants_jacobian=True)
 
-    def wanted(self, values: Array) -> Array:
-        return self.descent.wanted(values)
+    def conclude(self) -> None:
+        """Descents end by themselves."""
 
-    def advance(self, X: Array, values: Array, accepted: Array, J: Array, error: Array) -> None:
-        self.descent.advance(values, accepted, J, error)
+    def accepts(self, results: Trials) -> Array:
+        return self.descent.wanted(results.values)
 
-    def report(self) -> Points:
+    def observe(self, results: Trials, jacobians: Jacobians | None = None) -> None:
+        if jacobians is not None:
+            values = np.array(results.values)
+            self.descent.advance(values, jacobians.accepted, jacobians.jacobian, jacobians.error)
+
+    def report(self, unobserved: Trials | None = None) -> Points:
+        return self.descent.report()
+
+    def queued(self) -> Array:
+        return np.zeros((0, len(self.descent.settings.lower)))
+
+    def reportable(self) -> Points:
         return self.descent.report()
 
     def iterates(self) -> None:
@@ -56,9 +67,3 @@ class Independent:
 
     def findings(self) -> None:
         return None
-
-    def state(self) -> dict[str, Any]:
-        return self.descent.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.descent.restore(state)

@@ -26,6 +26,7 @@ _MOST_PLACES = 10
 # Under a weight of zero, a weakly optimal point would keep its place for ever.
 _LEAST_WEIGHT = 1e-6
 
+Box = tuple[Array, Array]
 # From normalised objectives and weights, row by row, to scores. Lower is better.
 Decomposition = Callable[[Array, Array], Array]
 
@@ -58,6 +59,26 @@ class Selection(Protocol):
         self, members: Sample, parents: Array, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
         """Return `count` members for each parent; where `near`, from its neighbourhood."""
+
+
+class Mating(Protocol):
+    """Crossover, mutation and the test for duplicates, which may be the user's.
+
+    Attributes:
+        n_parents: The parents of one crossover.
+        exclusive: Whether no other operator may make offspring.
+    """
+
+    n_parents: int
+    exclusive: bool
+
+    def children(
+        self, members: Sample, parents: Array, box: Box, rng: np.random.Generator
+    ) -> Array:
+        """Return one child for each row of `parents`."""
+
+    def duplicates(self, X: Array, members: Sample) -> Array:
+        """Return which rows of X are not worth an evaluation."""
 
 
 def infeasibility(values: Array, settings: Settings) -> Array:

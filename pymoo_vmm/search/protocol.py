@@ -1,17 +1,18 @@
 """What passes between the pymoo side and a method that works on arrays."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.state import Points
+from pymoo_vmm.trials.trials import Trials
 
 
 @dataclass
 class Budget:
-    """What a run has left before a round, and what a step of a descent costs.
+    """What a run has left, and what a step of a descent costs.
 
     Attributes:
         allowed: The evaluations that a limit on `n_eval` leaves. They are never exceeded.
@@ -22,6 +23,8 @@ class Budget:
         setup: What the first Jacobian takes besides.
         exact: Whether Jacobians take no differences; None until their source is chosen.
         open_ended: Whether the user gave no termination.
+        endless: Whether the caller's own loop decides the end.
+        precise: Whether points are evaluated as they are asked for, which descents need.
     """
 
     allowed: float = np.inf
@@ -32,39 +35,28 @@ class Budget:
     setup: int = 0
     exact: bool | None = None
     open_ended: bool = True
+    endless: bool = False
+    precise: bool = True
 
     @property
     def affordable(self) -> float:
-        """How many descents can take a step in this round."""
+        """How many descents can take a step now."""
         return float(np.floor(max(self.allowed - self.setup, 0) / self.step_evaluations))
 
 
 @dataclass
-class Request:
-    """The points of one round.
+class Jacobians:
+    """The Jacobians that come with the results of descents.
 
     Attributes:
-        X: (K, n) The points.
-        slopes: Whether some of them will need a Jacobian.
-        known: The rows whose values need no evaluation.
-        values: (known, rows) Those values.
+        accepted: (K,) Which of the results asked for one.
+        jacobian: (accepted, rows, n) If it has fewer rows, the budget has ended after the first.
+        error: (accepted, rows) The 2-norm of each gradient's error, in the variables' scales.
     """
 
-    X: Array
-    slopes: bool = False
-    known: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    values: Array = field(default_factory=lambda: np.zeros((0, 0)))
-
-    @property
-    def unknown(self) -> Array:
-        """The points that must be evaluated."""
-        return np.delete(self.X, self.known, axis=0) if len(self.known) else self.X
-
-    def completed(self, values: Array) -> Array:
-        """Return the values of all points, given those of the unknown ones."""
-        if not len(self.known):
-            return values
-        return np.insert(values, self.known - np.arange(len(self.known)), self.values, axis=0)
+    accepted: Array
+    jacobian: Array
+    error: Array
 
 
 @dataclass
@@ -72,29 +64,28 @@ class Findings:
     """What a search has learnt of the problem, for the message.
 
     Attributes:
-        challenged: Whether descents have been judged, and evolution has tried to beat them.
+        tested: Whether descents have been judged, and evolution has tried to beat them.
         local_fronts: Whether descents ended behind the front.
-        steps: Whether some variable or objective has no slope in most places.
+        plateaus: Whether some variable or objective has no derivative in most places.
         rough: Whether most descents failed, as on steps, kinks and noise.
-        n_model, n_evolution, n_descent: The evaluations of each source.
         equalities: The rows of G that are equalities.
     """
 
-    challenged: bool
+    tested: bool
     local_fronts: bool
-    steps: bool
+    plateaus: bool
     rough: bool
-    n_model: int
-    n_evolution: int
-    n_descent: int
     equalities: list[int]
 
 
 class Method(Protocol):
-    """Works in rounds: `request`, `wanted`, `advance`.
+    """Proposes trials and observes their results: a search, or pure descent.
 
-    A request stands until it is advanced, so a round that fails can be repeated.
+    Attributes:
+        in_lockstep: Whether it needs the results of a whole proposal at once, and each anew.
     """
+
+    in_lockstep: bool
 
     @property
     def done(self) -> bool:
@@ -108,38 +99,38 @@ class Method(Protocol):
     def stage(self) -> str:
         """What the method is doing, in a word."""
 
-    def generation_size(self, budget: Budget) -> float:
-        """Return the evaluations of one pymoo generation; with 0, each round is one."""
-
     def remaining(self) -> float:
         """Return a guess at the evaluations until the method ends by itself."""
 
-    def sites(self) -> tuple[Array, Array | None] | None:
-        """Return points at which to choose the source of gradients now, and maybe their values."""
+    def sites(self) -> tuple[Array, Array] | None:
+        """Return points, with their values, at which to choose the source of gradients now."""
 
-    def request(self, budget: Budget) -> Request | None:
-        """Return the next round, or None if the method ends instead."""
+    def plan(self, budget: Budget) -> None:
+        """Decide who proposes next, or end."""
 
-    def observe(self, X: Array, values: Array) -> None:
-        """Take note of evaluated points, whoever asked for them."""
+    def propose(self, count: int | None, pending: Array) -> Trials:
+        """Return up to `count` trials after `plan`, or else a batch of the method's own size."""
 
-    def wanted(self, values: Array) -> Array:
-        """Return which points of the request need a Jacobian."""
+    def conclude(self) -> None:
+        """Look for no further designs: all that are proposed are known."""
 
-    def advance(self, X: Array, values: Array, accepted: Array, J: Array, error: Array) -> None:
-        """End the round. X holds its points as the problem saw them."""
+    def accepts(self, results: Trials) -> Array:
+        """Return which results of descents need a Jacobian. It changes nothing."""
 
-    def report(self) -> Points:
-        """Return the points to show."""
+    def observe(self, results: Trials, jacobians: Jacobians | None = None) -> None:
+        """Take in results. Those of descents come by themselves, with their Jacobians."""
+
+    def report(self, unobserved: Trials | None = None) -> Points:
+        """Return the points to show, given any results that are on their way to `observe`."""
+
+    def queued(self) -> Array:
+        """Return the first points that it has not yet proposed, unless `report` shows them."""
+
+    def reportable(self) -> Points:
+        """Return all points that a later report may show, but for those still to come."""
 
     def iterates(self) -> Points | None:
-        """Return where the descents of the last round stand, unless `report` shows that."""
+        """Return where the descents of the last results stand, unless `report` shows that."""
 
     def findings(self) -> Findings | None:
         """Return what was learnt of the problem, if this is a search for a whole front."""
-
-    def state(self) -> dict[str, Any]:
-        """Return the state as plain arrays and numbers."""
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Continue from a `state()`."""

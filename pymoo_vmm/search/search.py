@@ -1,300 +1,418 @@
-"""The rounds of the one search. Each belongs to the source that the scheduler has chosen."""
+"""The one search. The policy says whose turn it is, and every source sees every result."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array, finite_rows
+from pymoo_vmm.descent.engine import without_plateaus
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
-from pymoo_vmm.plain import from_plain, to_plain
-from pymoo_vmm.search import report, starts
-from pymoo_vmm.search.books import Books
-from pymoo_vmm.search.descents import Planner
-from pymoo_vmm.search.evolution import Breeder, Purpose
-from pymoo_vmm.search.intake import Intake
-from pymoo_vmm.search.modelling import Modelling
+from pymoo_vmm.descent.status import CONVERGED, UNBOUNDED
+from pymoo_vmm.front.archive import Archive, unjudged
+from pymoo_vmm.front.refinement import Refinement
+from pymoo_vmm.front.selection import non_dominated, thin
+from pymoo_vmm.search import report
+from pymoo_vmm.search.policy import Policy, Situation, Stage
 from pymoo_vmm.search.population import FEWEST, Sample
-from pymoo_vmm.search.protocol import Budget, Findings, Request
-from pymoo_vmm.search.situation import Situation, Stage
-from pymoo_vmm.search.state import Goal, Restart, SearchState
-from pymoo_vmm.search.wave import Wave, WavePlan
-from pymoo_vmm.surrogate import Surrogate
+from pymoo_vmm.search.progress import Progress
+from pymoo_vmm.search.protocol import Budget, Findings, Jacobians
+from pymoo_vmm.search.source import Goal, Source, View
+from pymoo_vmm.search.sources.descents import DescentSource, starts
+from pymoo_vmm.search.sources.descents.planner import Planner
+from pymoo_vmm.search.sources.descents.wave import Wave, WavePlan
+from pymoo_vmm.search.sources.evolution import EvolutionSource
+from pymoo_vmm.search.sources.evolution.breeder import Evolution
+from pymoo_vmm.search.sources.evolution.equalities import Equalities
+from pymoo_vmm.search.sources.model import ModelSource
+from pymoo_vmm.search.sources.sample import SampleSource
+from pymoo_vmm.trials.trials import Origin, State, Trials
 
 # Patience is measured in generations of at least so many evaluations.
 _LEAST_GENERATION = 40
-# A population of about the budget's square root balances its size against its generations.
-_POPULATION_PER_ROOT = 0.7
-# Where slopes vanish, a cover misses parts that evolution finds. An archive with this multiple of
-# the points wanted gives a more even choice.
+# Where derivatives vanish, a refinement misses parts that evolution finds. An archive with this
+# multiple of the points wanted gives a more even choice.
 _DENSE = 4
-# A finished front is challenged, rather than evolved, until it has moved for so many generations,
-# and for at most the second number of them.
-_CHALLENGE_GENERATIONS, _LONGEST_CHALLENGE = 2, 10
+# Sources compare all pairs of a batch, so of a larger one they see so many: half of them the best.
+_MOST_OBSERVED = 2_000
 
 
-def population_size(goal: Goal, evaluations: float) -> int:
-    """Return the size of the population in a run of so many evaluations."""
-    fitting = _POPULATION_PER_ROOT * np.sqrt(evaluations)
-    return goal.population or int(max(min(goal.count, fitting), FEWEST))
+@dataclass
+class SearchRecord:
+    """What a checkpoint is sure to keep of a search, beside the log.
+
+    Attributes:
+        known: The points of its archive, with what descents have found at them.
+        shown: Those that it reported; None to choose them from `known` by the next four.
+        typical, references, runaways, binary_constraints: As in the parts of a search.
+        queue: The points of its sample that it had not proposed.
+    """
+
+    known: Points
+    shown: Points | None
+    typical: Array | None
+    references: Array | None
+    runaways: Points | None
+    binary_constraints: bool
+    queue: Array
+    done: bool
 
 
 class Search:
-    """A `Method` that returns a whole front. `draw` returns so many points of the sampling."""
+    """A `Method` that returns a whole front, beginning with the points X.
 
-    def __init__(
-        self,
-        state: SearchState,
-        goal: Goal,
-        breeder: Breeder,
-        draw: Callable[[int], Array] | None,
-    ) -> None:
-        self.goal, self.breeder, self.draw = goal, breeder, draw
-        self.settings: Settings = breeder.settings
-        self.rng = breeder.rng
-        self.wave: Wave | None = None
-        self._last_wave: Wave | None = None
-        self._budget = Budget()
-        self._adopt(state)
+    The first `n_given` of these are the user's, and the others are drawn.
+    """
 
-    def _adopt(self, state: SearchState) -> None:
-        self.now = state
-        self.modelling: Modelling | None = None
-        self.books = Books(state, self.settings, self.goal.count, self.goal.scores)
-        self.intake = Intake(self.books, self.breeder, self.goal)
-        if state.surrogate is not None:
-            self._model_with(Surrogate(self.settings, state.surrogate))
+    in_lockstep = False
 
-    def _model_with(self, surrogate: Surrogate) -> None:
-        size = self.goal.n_offsprings
-        self.now.surrogate, self.books.surrogate = surrogate.state, surrogate
-        self.modelling = Modelling(surrogate, size or 1, size or max(self.goal.count, FEWEST))
-
-    @property
-    def done(self) -> bool:
-        return self.now.done
+    def __init__(self, X: Array, n_given: int, settings: Settings, goal: Goal, rng: np.random.Generator) -> None:
+        self.settings, self.goal, self.rng = settings, goal, rng
+        self.policy, self.budget, self.done = Policy(), Budget(), False
+        evolution, refinement = Evolution.empty(settings), Refinement.empty(settings.n_obj)
+        self.progress = Progress(settings, goal, refinement, Archive.empty(settings))
+        self.sample, self.model = SampleSource(X, n_given), ModelSource(settings)
+        self.descents = DescentSource(refinement, evolution.members)
+        self.evolution = EvolutionSource(evolution, Equalities.unknown(settings.n_ieq))
+        # In the order in which they observe.
+        self.sources: dict[Stage, Source] = {
+            Stage.sample: self.sample,
+            Stage.descend: self.descents,
+            Stage.model: self.model,
+            Stage.evolve: self.evolution,
+        }
+        self.size = goal.population_size(np.inf)
+        self._stage = Stage.sample
+        self._turn: Stage | None = None
+        self._pending = X[:0]
+        # The points to report until the next results, in a search that was rebuilt from its record.
+        self._shown: Points | None = None
 
     @property
     def n_live(self) -> int:
-        return 0 if self.wave is None else self.wave.descent.n_live
+        return 0 if self.descents.wave is None else self.descents.wave.descent.n_live
 
     @property
     def stage(self) -> str:
-        return self.now.stage.value
+        return self._stage.value
 
-    def generation_size(self, budget: Budget) -> float:
-        return max(self.goal.n_offsprings or self.goal.count, 1 + budget.probes)
+    @property
+    def view(self) -> View:
+        """What the sources may read."""
+        return View(
+            self.settings,
+            self.goal,
+            self.rng,
+            self.progress.archive,
+            self.descents.diagnosis,
+            self.budget,
+            self.policy,
+            self.evolution.state.members,
+            self.size,
+            self._pending,
+            self._situation,
+        )
 
     def remaining(self) -> float:
-        now, schedule = self._situation(self._budget), self.now.schedule
-        patience = schedule.patience(now) - (schedule.exploration - schedule.last_news)
-        finish = self.goal.count * self.now.evidence.effort * (1 + self._budget.probes)
+        now, policy = self._situation(), self.policy
+        patience = policy.patience(now) - (policy.exploration - policy.last_improvement)
+        finish = self.goal.count * now.diagnosis.effort * (1 + self.budget.probes)
         # A search that has needed long is likely to need as long again.
-        exploring = (max(patience, 0.0) + schedule.exploration) * (not schedule.ending)
-        return exploring + finish * (not now.covered)
+        exploring = (max(patience, 0.0) + policy.exploration) * (not policy.ending)
+        return exploring + finish * (not now.refined)
 
-    def sites(self) -> tuple[Array, Array | None] | None:
-        now = self.now
-        if now.given is not None:
-            return starts.best_of(now.given, FEWEST, now.archive, self.settings).X, None
-        if now.batch is not None or len(now.queue):
+    def sites(self) -> tuple[Array, Array] | None:
+        if len(self.sample.queue):
             return None
-        best = starts.best_of(now.evolution.members, FEWEST, now.archive, self.settings)
+        members, archive = self.evolution.state.members, self.progress.archive
+        best = starts.best_of(members, FEWEST, archive, self.settings)
         return (best.X, best.values) if len(best) else None
 
-    def request(self, budget: Budget) -> Request | None:
-        self._budget = budget
+    def plan(self, budget: Budget) -> None:
+        self.budget = budget
+        if self.done and budget.endless and (self.goal.evolve or self.goal.draw):
+            self._reopen()
         with np.errstate(all="ignore"):
-            while not self.now.done:
-                if self.now.batch is not None:
-                    return self._batch_request(self.now.batch)
-                if self.wave is None:
-                    self._plan(budget)
+            while not self.done and self._turn is None:
+                if (wave := self.descents.wave) is None:
+                    self._next_stage()
                     continue
-                width = max(int(self.generation_size(budget) // (1 + budget.probes)), 1)
-                self.wave.admit(width, budget.affordable)
-                if not self.wave.done:
-                    return self.wave.request(reuse=budget.exact is False)
-                self._collect(self.wave)
-        return None
-
-    def _batch_request(self, X: Array) -> Request:
-        given = self.now.given
-        if given is None or self._budget.exact:
-            return Request(X)
-        return Request(X, False, np.arange(len(given)), given.values)
-
-    def observe(self, X: Array, values: Array) -> None:
-        self.now.inbox.append(Sample(np.array(X), np.array(values)))
-
-    def wanted(self, values: Array) -> Array:
-        if self.wave is None:
-            return np.zeros(len(values), dtype=bool)
-        return self.wave.descent.wanted(values)
-
-    def advance(self, X: Array, values: Array, accepted: Array, J: Array, error: Array) -> None:
-        now, wave, probes = self.now, self.wave, self._budget.probes
-        now.shown, self._last_wave = None, wave
-        with np.errstate(all="ignore"):
-            if wave is None:
-                self.intake.batch(Sample(X, values), probes)
-                return
-            if len(J):
-                served = np.flatnonzero(accepted)[: len(J)]
-                self.intake.slopes(wave, X[served], values[served], J)
-            now.wave_cost += len(values) + len(J) * probes
-            wave.advance(values, accepted, J, error, now.archive)
-            if self.books.is_crowded or (not now.archive.feasible and now.inbox):
-                self.books.flush()
-            if wave.done:
+                generation = self.goal.n_offsprings or self.goal.count
+                wave.admit(max(generation // (1 + budget.probes), 1), budget)
+                if not wave.done:
+                    return
                 self._collect(wave)
 
-    def _collect(self, wave: Wave) -> None:
-        self.wave = None
-        self.intake.wave(wave, bool(self._budget.exact))
+    def propose(self, count: int | None, pending: Array) -> Trials:
+        self._pending, turn, self._turn = pending, self._turn, None
+        # While the source whose turn it is waits for results, the others fill the free slots.
+        spare = [Stage.model] * self.model.available + [Stage.evolve] * self.goal.evolve
+        with np.errstate(all="ignore"):
+            for stage in [turn or Stage.descend, *spare, Stage.sample]:
+                size = int(min(count or self._batch_size(stage), max(self.budget.allowed, 1)))
+                if len(trials := self.sources[stage].propose(size, self.view)):
+                    break
+        self._pending = pending[:0]
+        return trials
 
-    def _situation(self, budget: Budget) -> Situation:
-        now, goal, model = self.now, self.goal, self.modelling
-        finite = bool(finite_rows(now.evolution.members.values).any())
+    def conclude(self) -> None:
+        if not self.policy.ending:
+            self._turn = None
+            self.policy.end([Stage.certify])
+
+    def accepts(self, results: Trials) -> Array:
+        wave = self.descents.wave
+        return np.zeros(len(results), dtype=bool) if wave is None else wave.accepts(results)
+
+    def observe(self, results: Trials, jacobians: Jacobians | None = None) -> None:
+        self._shown, wave, progress = None, self.descents.wave, self.progress
+        with np.errstate(all="ignore"):
+            if jacobians is not None:
+                scaled = self.descents.refinement.typical is not None
+                self.descents.advance(results, jacobians, progress.variation, self.view)
+                if not scaled:
+                    progress.rescale()
+            self._take_in(results.take(results.state != State.discarded))
+            if wave is not None and wave.done:
+                self._collect(wave)
+
+    def report(self, unobserved: Trials | None = None) -> Points:
+        if self._shown is not None:
+            return self._shown
+        with np.errstate(all="ignore"):
+            archive = self._preview(unobserved)
+            failed = self.evolution.state.members
+            return report.points(archive, self.progress, self.descents, failed, self.done)
+
+    def queued(self) -> Array:
+        return self.sample.queue
+
+    def reportable(self) -> Points:
+        with np.errstate(all="ignore"):
+            return Points.join([self._preview(None).points, *self._running()])
+
+    def iterates(self) -> Points | None:
+        wave, self.descents.last_wave = self.descents.last_wave, None
+        return None if wave is None else wave.descent.report()
+
+    def findings(self) -> Findings:
+        diagnosis = self.descents.diagnosis
+        return Findings(
+            tested=diagnosis.n_judged > 0 and self.policy.evolution.spent > 0,
+            local_fronts=diagnosis.local_fronts,
+            plateaus=diagnosis.plateaus,
+            rough=not diagnosis.trusted or diagnosis.binary_constraints,
+            equalities=self.evolution.equalities.rows.tolist(),
+        )
+
+    def record(self, shown: Points) -> SearchRecord:
+        """Return what lets a later release go on from here, given the points on show."""
+        with np.errstate(all="ignore"):
+            archive = self._preview(None)
+        learnt = self.descents.runaways, self.descents.diagnosis.binary_constraints
+        return SearchRecord(archive.points, shown, archive.typical, None, *learnt, self.sample.queue, self.done)
+
+    def resume(self, record: SearchRecord, earlier: Trials) -> None:
+        """Go on from the record of a search, and from its evaluations."""
+        with np.errstate(all="ignore"):
+            self.progress.archive = report.recorded(record.known, record.typical, self.settings)
+            self.progress.references, self.done = record.references, record.done
+            self.descents.runaways = record.runaways
+            self.descents.diagnosis.binary_constraints = record.binary_constraints
+            shown = record.shown or (self.report() if len(record.known) else None)
+            self.progress.references = None
+            self.descents.n_started = int(record.known.start.max(initial=0)) + 1
+            self.observe(earlier)
+        self._shown = shown
+
+    def _running(self) -> list[Points]:
+        return [] if self.descents.wave is None else [self.descents.wave.descent.report()]
+
+    def _preview(self, unobserved: Trials | None) -> Archive:
+        parts = self._running()
+        if unobserved is not None:
+            inside = self._is_inside(unobserved.X)
+            parts.append(unjudged(unobserved.X[inside], unobserved.values[inside]))
+        return self.progress.preview(parts)
+
+    def _is_inside(self, X: Array) -> Array:
+        return np.asarray(((self.settings.lower <= X) & (self.settings.upper >= X)).all(axis=1))
+
+    def _batch_size(self, stage: Stage) -> int:
+        if stage == Stage.sample:
+            return len(self.sample.queue) or self.size
+        if stage == Stage.descend:
+            return self.n_live
+        return self.goal.n_offsprings or (self.size if stage == Stage.evolve else max(self.goal.count, FEWEST))
+
+    def _take_in(self, results: Trials) -> None:
+        """Hand results to the archive, then to the sources, and book their gain."""
+        if (results.origin <= Origin.check).any():
+            # Earlier points may lie outside today's bounds. They are of use to the model alone.
+            inside = self._is_inside(results.X)
+            self.model.observe(results.take(~inside), self.view)
+            results = results.take(inside)
+        if not len(results):
+            return
+        progress, policy, candidates = self.progress, self.policy, ~results.intermediate
+        progress.add(Sample(results.X, results.values))
+        if not candidates.any():
+            self._show(results)
+            return
+        if (scattered := results.scattered).any():
+            progress.calibrate([self.descents.candidates.values, results.values[scattered]], not policy.exploration)
+        elif not progress.variation.all():
+            progress.calibrate([results.values[candidates]], not policy.exploration)
+        gain = progress.merge()
+        self._show(self._digest(results))
+        counts = np.bincount(results.origin[candidates], minlength=len(Origin))
+        share = gain / counts.sum()
+        if n := int(counts[Origin.evolution]):
+            diagnosis, error = self.descents.diagnosis, self.model.error
+            policy.evolved(share * n, n, diagnosis, self.budget.probes, error)
+        if n := int(counts[Origin.model]):
+            policy.modelled(share * n, n)
+        policy.note(progress.change(gain, self.descents.diagnosis))
+
+    def _show(self, results: Trials) -> None:
+        view = self.view
+        for source in self.sources.values():
+            source.observe(results, view)
+
+    def _digest(self, results: Trials) -> Trials:
+        """Return a batch that the sources can take in."""
+        if len(results) <= _MOST_OBSERVED or not results.scattered.all():
+            return results
+        rows = np.flatnonzero(self.settings.usable(results.values))
+        rows = rows[non_dominated(results.values[rows, : self.settings.n_obj])]
+        best = rows[thin(results.values[rows, : self.settings.n_obj], _MOST_OBSERVED // 2)]
+        others = np.linspace(0, len(results) - 1, _MOST_OBSERVED // 2).astype(int)
+        return results.take(np.union1d(best, others))
+
+    def _collect(self, wave: Wave) -> None:
+        """Take in the ends of a finished wave."""
+        progress, policy, descents, stage = self.progress, self.policy, self.descents, self._stage
+        outcome, archive = wave.descent.outcome(), progress.archive
+        lowest = archive.frame.ideal if archive.feasible else None
+        ends = outcome.points = without_plateaus(outcome.points, outcome.flat, lowest)
+        gain, was_hopeful = progress.merge(ends), descents.diagnosis.hopeful
+        reached = descents.absorb(outcome, stage, self.view)
+        progress.rescale()
+        self._show(reached)
+        if stage == Stage.restart:
+            change = progress.change(gain, descents.diagnosis)
+            policy.restarted(gain, descents.cost, change)
+            policy.note(change)
+        else:
+            policy.descents.book(gain, descents.cost)
+        if stage == Stage.descend:
+            policy.last_improvement = policy.exploration
+            progress.mark()
+        elif stage == Stage.refine:
+            policy.refinement_cost += descents.cost
+        elif stage == Stage.certify:
+            descents.certifying_cost += descents.cost
+            # Certifying that works goes on: it may have left points on show unjudged.
+            kept = np.isin(ends.start, progress.archive.points.start) & (ends.status == CONVERGED)
+            if descents.diagnosis.hopeful and (not was_hopeful or 2 * kept.sum() > len(ends)):
+                policy.due.insert(0, Stage.certify)
+        if (ends.status == UNBOUNDED).any() and self.settings.unbounded and not descents.refining:
+            unrefined = descents.refinement.ends is not None and not policy.n_refinements
+            policy.end([Stage.refine] if unrefined else [])
+
+    def _situation(self) -> Situation:
+        goal, archive, model = self.goal, self.progress.archive, self.model
+        finite = bool(finite_rows(self.evolution.state.members.values).any())
         return Situation(
-            budget,
-            now.evidence,
+            self.budget,
+            self.descents.diagnosis,
             goal.count,
             self.settings.n_free,
             generation=max(goal.count, _LEAST_GENERATION),
-            can_descend=finite and budget.exact is not None,
-            has_front=now.archive.feasible,
-            sparse=now.archive.proper.sum() < goal.count,
-            single=now.archive.frame.is_point,
-            collapsed=self.books.is_collapsed,
-            covered=now.references is not None,
-            can_cover=goal.cover,
+            can_descend=finite and self.budget.exact is not None and self.budget.precise,
+            has_front=archive.feasible,
+            sparse=archive.proper.sum() < goal.count,
+            single=archive.frame.is_point,
+            collapsed=self.policy.n_refinements > 0
+            and self.progress.is_collapsed(not self.policy.refinement_short),
+            refined=self.progress.references is not None,
+            can_refine=goal.refine and self.budget.precise,
             can_evolve=goal.evolve and self.settings.n_free > 0,
-            can_model=model is not None and model.available,
-            model_accurate=model is not None and model.accurate,
-            model_smooth=model is not None and model.smooth,
+            can_model=model.available,
+            model_accurate=model.accurate,
+            model_smooth=model.smooth,
             use_budget=goal.use_budget,
         )
 
-    def _plan(self, budget: Budget) -> None:
-        """Set up the next batch or wave; or end the run."""
-        now = self.now
-        spent = now.n_sampled + now.schedule.exploration + now.schedule.descents.spent
-        now.population = population_size(self.goal, spent + budget.evaluations)
-        if not now.topped_up and not len(now.queue):
-            self._top_up(budget)
-        if len(now.queue):
-            known = 0 if now.given is None or budget.exact else len(now.given)
-            size = int(min(max(budget.allowed, 1) + known, len(now.queue)))
-            now.stage, now.batch, now.queue = Stage.sample, now.queue[:size], now.queue[size:]
-            return
-        planner = Planner(now, self.goal, self.settings, budget, self.modelling, self.rng)
-        situation = self._situation(budget)
-        if now.schedule.postpones_finish(situation):
-            now.covering = False
-        if now.covering:
-            self._go_on_covering(planner)
-            return
-        stage = now.schedule.next_stage(situation)
-        if stage is None:
-            now.done = True
-            return
-        now.stage = stage
-        if stage == Stage.model:
-            self._model(budget)
-        elif stage == Stage.evolve:
-            self._breed(budget)
-        elif stage == Stage.descend:
-            now.schedule.origin = now.schedule.exploration
-            self._launch(planner.first())
-        elif stage == Stage.hop:
-            if not self._launch(planner.hop()):
-                now.schedule.hop_credit = 0.0
-                now.schedule.n_fruitless += 1
-        elif stage == Stage.cover:
-            now.covering, now.references, now.schedule.cover_cost = True, None, 0.0
-            self._launch(planner.begin_cover())
-        elif now.archive.feasible and budget.exact is not None:
-            if now.evidence.steps and now.archive.proper.sum() > _DENSE * self.goal.count:
-                now.references = None
-            shown = report.chosen(now.archive, now, self.goal)
-            now.references = shown.values[:, : self.settings.n_obj]
-            self._launch(planner.certify(shown))
-
-    def _top_up(self, budget: Budget) -> None:
-        """Complete the first sample, once it is known what a Jacobian costs."""
-        now, wanted = self.now, self.now.population * self.goal.sampled
-        now.topped_up = True
+    def _next_stage(self) -> None:
+        """Give a source its turn, or launch a wave; or end the run."""
+        policy, budget, sample, descents = self.policy, self.budget, self.sample, self.descents
+        spent = sample.size + policy.exploration + policy.descents.spent
+        self.size = self.goal.population_size(spent + budget.evaluations)
         if self.goal.surrogate and budget.exact is False:
-            surrogate = Surrogate(self.settings)
-            if surrogate.available:
-                self._model_with(surrogate)
-                surrogate.observe(now.candidates.X, now.candidates.values)
-                wanted = surrogate.design_size(now.n_sampled + budget.evaluations)
-        if self.draw is not None and wanted > now.n_sampled and self.settings.n_free:
-            now.queue = self.draw(wanted - now.n_sampled)
-
-    def _model(self, budget: Budget) -> None:
-        assert self.modelling is not None
-        X = self.modelling.propose(self.now.archive, budget, self.rng)
-        if len(X):
-            self.now.batch = X
+            self.model.activate()
+        if not sample.complete and not len(sample.queue) and sample.size:
+            size = self.model.design_size(sample.size + budget.evaluations)
+            sample.top_up(size or self.size * self.goal.sampled, self.view)
+        if len(sample.queue) or not len(self.evolution.state.members):
+            self._stage = self._turn = Stage.sample
+            return
+        situation = self._situation()
+        planner = Planner(descents, self.model, self.view)
+        if policy.postpones_finish(situation):
+            descents.refining = False
+        if descents.refining:
+            self._go_on_refining(planner)
+        elif (stage := policy.next_stage(situation)) is not None:
+            self._stage = stage
+            self._begin(stage, planner, situation)
+        elif budget.endless and (self.goal.evolve or self.goal.draw):
+            self._reopen()
         else:
-            self.now.surrogate = self.books.surrogate = self.modelling = None
+            self.done = True
 
-    def _breed(self, budget: Budget) -> None:
-        now, schedule = self.now, self.now.schedule
-        count = int(min(self.goal.n_offsprings or now.population, max(budget.allowed, 1)))
-        generation, evidence = max(self.goal.count, _LEAST_GENERATION), now.evidence
-        calm = schedule.challenged < _CHALLENGE_GENERATIONS * generation
-        young = schedule.evolution.spent < _LONGEST_CHALLENGE * now.population
-        whole = now.archive.feasible and not (self.books.is_collapsed or evidence.steps)
-        purpose = Purpose.USUAL
-        if evidence.rippled and evidence.hopeful:
-            purpose = Purpose.RIPPLED
-        elif calm and young and evidence.n_judged and evidence.trusted and whole:
-            purpose = Purpose.CHALLENGE
-        now.offspring = self.breeder.breed(now.evolution, count, purpose, now.equalities.wanted)
-        now.batch = now.offspring.X
+    def _reopen(self) -> None:
+        """Explore further, as the caller keeps asking."""
+        self.done, self.policy.ending = False, False
+        self.policy.last_improvement = self.policy.exploration
+        self._stage = self._turn = Stage.evolve if self.goal.evolve else Stage.sample
+
+    def _begin(self, stage: Stage, planner: Planner, situation: Situation) -> None:
+        policy, progress = self.policy, self.progress
+        if stage == Stage.descend:
+            policy.origin = policy.exploration
+            self._launch(planner.first())
+        elif stage == Stage.restart:
+            if not (situation.can_descend and self._launch(planner.restart())):
+                policy.restart_credit = 0.0
+                policy.n_fruitless += 1
+        elif stage == Stage.refine:
+            self.descents.refining, progress.references, policy.refinement_cost = True, None, 0.0
+            self._launch(planner.begin_refinement())
+        elif stage != Stage.certify:
+            self._turn = stage
+        elif situation.has_front and situation.can_descend:
+            diagnosis, archive = situation.diagnosis, progress.archive
+            if diagnosis.plateaus and archive.proper.sum() > _DENSE * self.goal.count:
+                progress.references = None
+            shown = report.chosen(archive, progress, diagnosis)
+            progress.references = shown.values[:, : self.settings.n_obj]
+            self._launch(planner.certify(shown))
 
     def _launch(self, plan: WavePlan | None) -> bool:
         if plan is not None:
-            self.wave, self.now.wave_cost = Wave(plan, self.settings), 0.0
+            self.descents.wave, self.descents.cost = Wave(plan, self.settings), 0.0
         return plan is not None
 
-    def _go_on_covering(self, planner: Planner) -> None:
-        now = self.now
-        short = min(planner.budget.steps, planner.budget.affordable) < 1
-        if short or not now.evidence.trusted or not self._launch(planner.cover()):
-            now.covering, now.references = False, now.cover.result
-            self.books.check_references()
-            short |= now.cover.count < self.goal.count
-            now.schedule.covered(now.references is not None, short, planner.cover_is_dear)
-            self.books.mark()
-            if now.runaways is not None and self.settings.unbounded:
+    def _go_on_refining(self, planner: Planner) -> None:
+        descents, progress = self.descents, self.progress
+        short = min(self.budget.steps, self.budget.affordable) < 1 or not self.budget.precise
+        if short or not descents.diagnosis.trusted or not self._launch(planner.refine()):
+            descents.refining, progress.references = False, descents.refinement.result
+            progress.check_references()
+            short |= descents.refinement.count < self.goal.count
+            self.policy.refined(progress.references is not None, short, planner.refinement_is_dear)
+            progress.mark()
+            if descents.runaways is not None and self.settings.unbounded:
                 # Evolution would follow them for ever.
-                now.schedule.end([Stage.certify])
-
-    def report(self) -> Points:
-        with np.errstate(all="ignore"):
-            running = None if self.wave is None else self.wave.descent.report()
-            return report.points(self.books, self.goal, running)
-
-    def iterates(self) -> Points | None:
-        return None if self._last_wave is None else self._last_wave.descent.report()
-
-    def findings(self) -> Findings:
-        return report.findings(self.now, self.wave is not None)
-
-    def state(self) -> dict[str, Any]:
-        return {"now": to_plain(self.now), "wave": None if self.wave is None else self.wave.state()}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        if "restart" in state:
-            self.now.population = population_size(self.goal, np.inf)
-            with np.errstate(all="ignore"):
-                self.intake.restart(from_plain(Restart, state["restart"]))
-            return
-        self._adopt(from_plain(SearchState, state["now"]))
-        self.wave = None if state["wave"] is None else Wave.restored(state["wave"], self.settings)
+                self.policy.end([Stage.certify])

@@ -1,5 +1,6 @@
 """The variables of a problem: their kinds, names and bounds, and their form as rows of floats."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -125,6 +126,18 @@ class Space:
         uneven = np.where((above == 0) | (below == 0), 1.0, np.linspace(1.0, 0.5, X.shape[1]))
         step = np.maximum(distance * self.length * uneven, 2 * np.spacing(np.abs(X))) * self.free
         return self.clip(X + np.where(above >= below, step, -step))
+
+    def neighbour(self, x: Array, attempt: int = 0) -> Array:
+        """Return the point (1, n) with one variable drawn anew. Equal points get equal ones."""
+        rng, near = np.random.default_rng([zlib.crc32(x.tobytes()), attempt]), x.copy()
+        j = rng.choice(np.flatnonzero(self.lower < self.upper))
+        reach = max(self.scale[j], self.discrete[j])
+        low, high = max(self.lower[j], x[0, j] - reach), min(self.upper[j], x[0, j] + reach)
+        near[0, j] = rng.uniform(min(low, high), high)
+        if self.discrete[j]:
+            other = rng.integers(low, high)
+            near[0, j] = other + (other >= x[0, j])
+        return near
 
     def column(self, X: Array, j: int) -> Array:
         """Return variable j of each row in its own type: float, int, bool, or the option itself."""

@@ -9,6 +9,13 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.batch import Batch
 
+# A problem's further outputs, by name, with one row for each point. None stands for a missing one.
+Extras = dict[str, Array]
+# The names of ours among them: the exception of a failed trial, and the time that a trial took.
+ERROR, SECONDS = "vmm_error", "vmm_seconds"
+# The tag at the end of a descent that was free to go anywhere, and has come to rest.
+LOCAL_MINIMUM = 1
+
 
 class Origin(IntEnum):
     """Who proposed a trial. Checkpoints hold these codes and journals these names: only add."""
@@ -79,10 +86,26 @@ class Trials(Batch):
             np.zeros((count, 0)),
         )
 
+    @property
+    def intermediate(self) -> Array:
+        """Which are steps of a descent, probes or checks, and so no candidates of their own."""
+        return self.wants_jacobian | (self.origin == Origin.probe) | (self.origin == Origin.check)
+
+    @property
+    def scattered(self) -> Array:
+        """Which are of the sample or the user's, and so say what the whole box is like."""
+        return (self.origin == Origin.sample) | (self.origin == Origin.user)
+
     def finished(self, values: Array) -> Self:
         """Return these trials with their values. One whose values are all NaN has failed."""
         trials = self.view()
         failed = np.isnan(values).all(axis=1)
         trials.values = values
         trials.state = np.where(failed, np.int8(State.failed), np.int8(State.finished))
+        return trials
+
+    def discarded(self) -> Self:
+        """Return these trials, marked as having no values that may be used."""
+        trials = self.view()
+        trials.state = np.full_like(self.state, State.discarded)
         return trials

@@ -1,7 +1,6 @@
 """Runs a wave of descents, a few at a time where steps are dear, and drops its stragglers."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
 
 import numpy as np
 
@@ -9,14 +8,16 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent import memory
 from pymoo_vmm.descent.engine import Descent
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.state import Outcome, Points, Scalarization, Starts
+from pymoo_vmm.descent.state import Points, Starts
 from pymoo_vmm.descent.status import CONVERGED, STALLED
+from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.archive import Archive
-from pymoo_vmm.plain import from_plain, to_plain
-from pymoo_vmm.search.protocol import Request
+from pymoo_vmm.search.diagnosis import NEARLY_THERE
+from pymoo_vmm.search.protocol import Budget, Jacobians
+from pymoo_vmm.trials.trials import Origin, State, Trials
 
-# An exploring descent is content with this |θ| after so many trials, or in twice the wave's tail.
-NEARLY_THERE, _SLOW = 1e-4, 12
+# An exploring descent may end nearly there after so many trials, or in twice the wave's tail.
+_SLOW = 12
 # The last share of an exploring wave gets this multiple of the others' trials, and so many more.
 _TAIL, _TAIL_FACTOR, _TAIL_TRIALS = 0.15, 1.5, 3
 # Before that, its slower half gets this multiple.
@@ -35,10 +36,10 @@ class WavePlan:
         starts: All of them. Those from `n_begun` on wait for their turn.
         steps_left: The trial points that the wave may still spend.
         most_trials: The limit on one descent's trials.
-        values: (K, rows) The values at the starts, if they are known.
         exploring: Whether the ends need only be near the front, so that stragglers can go.
         pushing: (K,) Which push an end of the front, which nothing else would take further.
         corners: (K,) For descents without aims yet, the corner that each will seek, or -1.
+        values: (K, rows) The values at their starts.
         lags: (K,) In a race, how far each was behind the front at the last look.
         verdicts: How many must converge or stall before any may be content with less.
         monotone: Whether no objective may rise.
@@ -48,10 +49,10 @@ class WavePlan:
     starts: Starts
     steps_left: float
     most_trials: float = np.inf
-    values: Array | None = None
     exploring: bool = False
     pushing: Array | None = None
     corners: Array | None = None
+    values: Array | None = None
     lags: Array | None = None
     verdicts: int = 0
     monotone: bool = False
@@ -60,22 +61,24 @@ class WavePlan:
 
 
 class Wave:
-    """A `WavePlan` in execution."""
+    """A `WavePlan` in execution. Each descent waits only for its own trial."""
 
     def __init__(self, plan: WavePlan, settings: Settings) -> None:
         self.plan, self.settings = plan, settings
         own = replace(settings, line_search="armijo") if plan.monotone else settings
         self.descent = Descent(own, warm_starts=not plan.monotone)
+        # By the descents' places in the plan: which have a trial out.
+        self._out = np.zeros(len(plan.starts), dtype=bool)
 
     @property
     def done(self) -> bool:
         """Whether every descent has ended."""
         return self.descent.done and self.plan.n_begun == len(self.plan.starts)
 
-    def admit(self, width: int, affordable: float) -> None:
+    def admit(self, width: int, budget: Budget) -> None:
         """Keep at most `width` descents running, and no more than the budget can pay a step for."""
         plan, descent = self.plan, self.descent
-        affordable = min(affordable, plan.steps_left)
+        affordable = min(budget.affordable, plan.steps_left) if budget.precise else 0
         if descent.n_live > affordable:
             live = descent.live()
             # Those that are nearest to converging gain most from a last step.
@@ -90,37 +93,68 @@ class Wave:
         if affordable < 1:
             descent.stop(plan.starts.ids)
 
-    def request(self, reuse: bool) -> Request:
-        """Return the trial points. With `reuse`, known values at the starts are not asked again."""
-        X, plan = self.descent.trials(), self.plan
-        n_new = sum(map(len, self.descent.waiting))
-        if not reuse or plan.values is None or not n_new:
-            return Request(X, slopes=True)
-        values = plan.values[plan.n_begun - n_new : plan.n_begun]
-        return Request(X, True, np.arange(len(X) - n_new, len(X)), values)
+    def propose(self, count: int) -> Trials:
+        """Return the trial points of up to `count` descents that have none out."""
+        X, ids = self.descent.trials(), self.descent.ids
+        rows = np.flatnonzero(~self._out[self._places(ids)])[:count]
+        self._out[self._places(ids[rows])] = True
+        trials = Trials.at(X, Origin.descent, ids, wants_jacobian=True)
+        return trials if len(rows) == len(ids) else trials.take(rows)
 
-    def aim(self, scalarization: Scalarization, variation: Array) -> None:
-        """Say what the descents minimise, in the round in which the first of them begin."""
-        self.plan.starts.scalarization, self.plan.starts.variation = scalarization, variation
-        rows = np.arange(self.plan.n_begun - sum(map(len, self.descent.waiting)), self.plan.n_begun)
-        self.descent.aim(scalarization.take(rows), variation[rows])
+    def aim(self, typical: Array, rng: np.random.Generator) -> None:
+        """Say what free descents minimise, once the scales of the objectives are known."""
+        plan = self.plan
+        assert plan.values is not None and plan.corners is not None
+        F = plan.values[:, : self.settings.n_obj]
+        aims = plan.starts.scalarization = scalarizations.first_aims(F, plan.corners, typical, rng)
+        variation = plan.starts.variation = np.tile(typical, (len(F), 1))
+        for starts in self.descent.waiting:
+            places = self._places(starts.ids)
+            starts.scalarization, starts.variation = aims.take(places), variation[places]
 
-    def advance(
-        self, values: Array, accepted: Array, J: Array, error: Array, archive: Archive
-    ) -> None:
-        """End the round."""
-        self.descent.settings.precision = self.settings.precision
-        self.descent.advance(values, accepted, J, error)
-        self.plan.steps_left -= len(values)
-        if not self.descent.done:
-            live = self.descent.live()
+    def accepts(self, results: Trials) -> Array:
+        """Return which results are accepted steps of descents that are still running."""
+        accepted, running = np.zeros(len(results), dtype=bool), self._running(results)
+        with self.descent.restricted(results.tag[running]):
+            rows = self._rows(results)
+            accepted[rows] = self.descent.wanted(results.values[rows])
+        return accepted
+
+    def advance(self, results: Trials, jacobians: Jacobians, archive: Archive) -> None:
+        """Move the descents of these results on, and stop those whose trial was given up."""
+        descent, accepted, J = self.descent, jacobians.accepted, jacobians.jacobian
+        descent.settings.precision = self.settings.precision
+        own, slot = self._running(results), np.cumsum(accepted) - 1
+        served = ~accepted | (slot < len(J))
+        self._out[self._places(results.tag[own])] = False
+        self.plan.steps_left -= own.sum()
+        # The engine takes the last of the accepted points for those that got no Jacobian.
+        for part in (own & served, own & ~served):
+            if part.any():
+                with descent.restricted(results.tag[part]):
+                    rows = self._rows(results)
+                    slots = slot[rows][(accepted & served)[rows]]
+                    index = slice(None) if np.array_equal(slots, np.arange(len(J))) else slots
+                    descent.advance(results.values[rows], accepted[rows], J[index], jacobians.error[index])
+        if (given_up := results.state == State.discarded).any():
+            descent.stop(results.tag[given_up])
+        if not descent.done:
+            live = descent.live()
             leaving = self._stragglers(live, archive.feasible) | self._losers(live, archive)
             if leaving.any():
-                self.descent.stop(live.start[leaving])
+                descent.stop(live.start[leaving])
 
-    def outcome(self) -> Outcome:
-        """Return the ends of all descents, in the order of the plan."""
-        return self.descent.outcome()
+    def _places(self, ids: Array) -> Array:
+        return ids - self.plan.starts.ids[0]
+
+    def _running(self, results: Trials) -> Array:
+        ids, valid = self.descent.ids, results.state != State.discarded
+        return valid if np.array_equal(ids, results.tag) else valid & np.isin(results.tag, ids)
+
+    def _rows(self, results: Trials) -> Array:
+        """Return the row of each live descent among the results."""
+        order = np.argsort(results.tag)
+        return order[np.searchsorted(results.tag, self.descent.ids, sorter=order)]
 
     @property
     def _n_verdicts(self) -> int:
@@ -147,7 +181,7 @@ class Wave:
                     content & (-live.theta < NEARLY_THERE) & self.settings.usable(live.values)
                 )
         if plan.pushing is not None:
-            pushing = plan.pushing[live.start - plan.starts.ids[0]]
+            pushing = plan.pushing[self._places(live.start)]
             leaving &= ~pushing | (trials >= _END_FACTOR * plan.most_trials)
         return leaving
 
@@ -156,18 +190,7 @@ class Wave:
         lags = self.plan.lags
         if lags is None or not archive.feasible:
             return np.zeros(len(live), dtype=bool)
-        rows, lag = live.start - self.plan.starts.ids[0], archive.epsilon_behind(live.values)
+        rows, lag = self._places(live.start), archive.epsilon_behind(live.values)
         before, lags[rows] = lags[rows], lag
         slow = (lag != before) & (np.abs(before - lag) < _SLUGGISH * lag) & (live.n_steps >= 2)
         return slow & self.settings.usable(live.values) & (lag > lags.min())
-
-    def state(self) -> dict[str, Any]:
-        """Return the state as plain arrays and numbers."""
-        return {"plan": to_plain(self.plan), "descent": self.descent.state()}
-
-    @classmethod
-    def restored(cls, state: dict[str, Any], settings: Settings) -> Self:
-        """Continue from a `state()`."""
-        wave = cls(from_plain(WavePlan, state["plan"]), settings)
-        wave.descent.restore(state["descent"])
-        return wave

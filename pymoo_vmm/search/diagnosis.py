@@ -8,8 +8,9 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, NON_FINITE, UNBOUNDED
 from pymoo_vmm.front.refinement import LOCAL_EPSILON
-from pymoo_vmm.search.wave import NEARLY_THERE
 
+# A descent with a smaller |θ| is nearly at a critical point.
+NEARLY_THERE = 1e-4
 # Descents are trusted while more than this share of them goes well, and are worth a try
 # at each point of the front above the second.
 _TRUSTED, _HOPEFUL = 0.6, 0.25
@@ -28,16 +29,16 @@ _FAIR_CHANCE = 10
 
 
 @dataclass
-class Evidence:
+class Diagnosis:
     """How descents have fared.
 
     Attributes:
         trust: The recent share of descents that went well.
         n_judged: The descents that it rests on.
         local_fronts: Whether one has settled behind the front, or short of the feasible set.
-        flags: Whether a constraint was violated and had no slope, as one that passes or fails.
-        steps: Whether most starts had no slope in some variable or objective: it may be rounded.
-        bumpy: Whether the first descents had many steps refused.
+        binary_constraints: Whether a constraint was violated and had no slope, as one that passes or fails.
+        plateaus: Whether most starts had no slope in some variable or objective: it may be rounded.
+        low_acceptance: Whether the first descents had many steps refused.
         first_trials, longest: The mean and the largest number of trials among those.
         effort: The evaluations that a descent from near the front takes, probes aside.
     """
@@ -45,9 +46,9 @@ class Evidence:
     trust: float = 1.0
     n_judged: int = 0
     local_fronts: bool = False
-    flags: bool = False
-    steps: bool = False
-    bumpy: bool = False
+    binary_constraints: bool = False
+    plateaus: bool = False
+    low_acceptance: bool = False
     first_trials: float = 0.0
     longest: int = 0
     effort: float = 3.0
@@ -63,25 +64,25 @@ class Evidence:
         return self.trust > _HOPEFUL
 
     @property
-    def rippled(self) -> bool:
+    def multimodal(self) -> bool:
         """Whether local fronts lie so close together that descents stumble."""
-        return self.local_fronts and self.bumpy
+        return self.local_fronts and self.low_acceptance
 
-    def see_first_slopes(self, J: Array, n_obj: int) -> None:
+    def see_first_jacobians(self, J: Array, n_obj: int) -> None:
         """Take in the first Jacobians, in the free variables and for their whole ranges."""
         size = np.abs(J)
         flat = (size <= _FLAT * size.max(axis=2, keepdims=True, initial=0.0)).all(axis=1)
         largest = size[:, :n_obj].max(axis=2, initial=0.0)
         plateau = largest < _FLAT * largest.max(axis=0)
-        self.steps = bool((np.hstack([flat, plateau]).mean(axis=0) > 0.5).any())
+        self.plateaus = bool((np.hstack([flat, plateau]).mean(axis=0) > 0.5).any())
 
-    def see_slopes(self, G: Array, dG: Array) -> None:
+    def see_constraints(self, G: Array, dG: Array) -> None:
         """Take in the inequalities and their gradients at some points."""
-        self.flags |= bool((~dG[G > 0].any(axis=1)).any())
+        self.binary_constraints |= bool((~dG[G > 0].any(axis=1)).any())
 
     def first(self, ends: Points) -> None:
         """Take in the first descents."""
-        self.bumpy = bool(ends.n_steps.sum() < _SMOOTH * ends.n_trials.sum())
+        self.low_acceptance = bool(ends.n_steps.sum() < _SMOOTH * ends.n_trials.sum())
         self.first_trials, self.longest = float(ends.n_trials.mean()), int(ends.n_trials.max())
 
     def judge(self, ends: Points, exact: bool) -> None:
@@ -91,7 +92,7 @@ class Evidence:
         good = (ends.status == CONVERGED) | (cut & sound & (long | settled(ends)))
         silent = np.isin(ends.status, (NON_FINITE, UNBOUNDED)) | (cut & ~long)
         silent |= cut & settled(ends) & exact
-        silent |= (ends.status == INFEASIBLE) & (not self.flags)
+        silent |= (ends.status == INFEASIBLE) & (not self.binary_constraints)
         if count := int((good | ~silent).sum()):
             weight = count / (count + min(self.n_judged, _MEMORY))
             self.trust += weight * (good.sum() / count - self.trust)

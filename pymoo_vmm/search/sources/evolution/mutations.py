@@ -8,8 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import TINY
-
-Box = tuple[Array, Array]
+from pymoo_vmm.search.population import Box
 
 # A difference is the shortest of so many, which makes a neighbouring basin its likely goal.
 _RIVALS = 6

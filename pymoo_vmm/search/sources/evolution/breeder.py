@@ -1,8 +1,8 @@
-"""The evolutionary source: a population, and operators that are used as much as they pay."""
+"""Makes offspring by a mix of operators, rewards these, and selects survivors."""
 
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import Frame, additive_epsilon, epsilon_ahead
 from pymoo_vmm.front.selection import farthest
-from pymoo_vmm.search import mutations
-from pymoo_vmm.search.mutations import Box
-from pymoo_vmm.search.population import Ranked, Sample, Selection, infeasibility
+from pymoo_vmm.search.sources.evolution import mutations
+from pymoo_vmm.search.population import Box, Mating, Ranked, Sample, Selection, infeasibility
 
 
 class Operator(IntEnum):
@@ -26,14 +25,14 @@ class Operator(IntEnum):
 class Purpose(Enum):
     """What a generation is for: any progress, a lower basin, or a fault in a finished front."""
 
-    USUAL, RIPPLED, CHALLENGE = range(3)
+    USUAL, MULTIMODAL, TEST = range(3)
 
 
 # The operators' shares before any has paid.
 _SHARES = {
     Purpose.USUAL: np.array([0.22, 0.13, 0.12, 0.03, 0.06, 0.15, 0.15, 0.05, 0.12, 0.10, 0.02]),
-    Purpose.RIPPLED: np.array([0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]),
-    Purpose.CHALLENGE: np.array([0.10, 0.0, 0.10, 0.05, 0.03, 0.0, 0.04, 0.04, 0.52, 0.0, 0.12]),
+    Purpose.MULTIMODAL: np.array([0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]),
+    Purpose.TEST: np.array([0.10, 0.0, 0.10, 0.05, 0.03, 0.0, 0.04, 0.04, 0.52, 0.0, 0.12]),
 }
 # This share of the offspring follows the operators' recent rewards (probability matching).
 _ADAPTED = 0.5
@@ -49,26 +48,6 @@ _BORROWED = 0.35
 _MINIMA = 15
 # A variable that the members agree on is scanned this much more often: they sample the others.
 _SETTLED_WEIGHT, _SETTLED_RANGE = 5.0, 0.05
-
-
-class Mating(Protocol):
-    """Crossover, mutation and the test for duplicates, which may be the user's.
-
-    Attributes:
-        n_parents: The parents of one crossover.
-        exclusive: Whether no other operator may make offspring.
-    """
-
-    n_parents: int
-    exclusive: bool
-
-    def children(
-        self, members: Sample, parents: Array, box: Box, rng: np.random.Generator
-    ) -> Array:
-        """Return one child for each row of `parents`."""
-
-    def duplicates(self, X: Array, members: Sample) -> Array:
-        """Return which rows of X are not worth an evaluation."""
 
 
 @dataclass
@@ -111,11 +90,11 @@ class Evolution:
     relaxed_reward: float = 0.5
 
     @classmethod
-    def empty(cls, settings: Settings, phase: Array) -> Self:
+    def empty(cls, settings: Settings) -> Self:
         """Return the state before any point is known."""
         n = len(settings.lower)
         nobody = Sample(np.zeros((0, n)), np.zeros((0, settings.n_values)))
-        return cls(nobody, nobody, nobody, nobody.X, phase)
+        return cls(nobody, nobody, nobody, nobody.X, np.zeros(0))
 
 
 @dataclass
@@ -163,6 +142,8 @@ class Breeder:
         At least `n_gaussian` offspring, or all, are random steps in every variable.
         """
         rng, box = self.rng, self.box(state.members.X)
+        if not len(state.phase):
+            state.phase = rng.random(len(box[0]))
         operators = rng.choice(len(Operator), count, p=self._shares(state, purpose))
         if not self.mating.exclusive:
             operators[max(count - n_gaussian, 0) :] = Operator.GAUSSIAN
@@ -214,7 +195,7 @@ class Breeder:
     def _shares(self, state: Evolution, purpose: Purpose) -> Array:
         if self.mating.exclusive:
             return np.eye(len(Operator))[Operator.MATING]
-        if purpose is Purpose.CHALLENGE:
+        if purpose is Purpose.TEST:
             return _SHARES[purpose]
         possible = (np.arange(len(Operator)) != Operator.BISECTION) | bool(len(state.misses))
         usual, rate = _SHARES[purpose] * possible, state.rewards / (state.uses + 1) * possible

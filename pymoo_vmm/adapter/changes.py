@@ -1,0 +1,136 @@
+"""Notices that the problem has changed during a run, and tells that from noise."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from types import FunctionType
+
+import numpy as np
+from pymoo.core.problem import Problem
+
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.derivatives.repeats import relative_change
+from pymoo_vmm.evaluation.facts import Facts, distance
+
+# A run repeats at most so many designs to look for noise or a change.
+MOST_REPEATS = 3
+# A smaller relative change may be the rounding of float32 inside the problem.
+_LEAST_CHANGE = 1e-5
+# A fingerprint looks so deep into an attribute, at so many entries of each container, and at so
+# many numbers of an array.
+_DEPTH, _ENTRIES, _NUMBERS = 3, 32, 100_000
+# Attributes of pymoo's that have no part in the values.
+_IGNORED = {"cache", "callback", "elementwise_runner", "exclude_from_serialization"}
+BOUNDS = {"xl", "xu", "vars"}
+
+
+def fingerprint(problem: Problem) -> dict[str, int]:
+    """Return a checksum of each attribute of a problem. It runs none of the problem's code."""
+    own = {name: value for name, value in vars(problem).items() if name not in _IGNORED}
+    return {name: _checksum(value, _DEPTH) for name, value in own.items()}
+
+
+def _checksum(value: object, depth: int) -> int:
+    kind = type(value)
+    if value is None or issubclass(kind, int | float | str | np.number | np.bool_):
+        return zlib.crc32(str(value).encode(errors="replace"))
+    if kind is np.ndarray and isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return zlib.crc32(value.flat[:: value.size // _NUMBERS + 1].tobytes())
+    parts: list[object] = []
+    if kind is FunctionType and isinstance(value, FunctionType):
+        parts = [value.__qualname__, value.__code__.co_consts, value.__defaults__]
+    elif kind in (list, tuple) and isinstance(value, list | tuple):
+        parts = [len(value), *value[:_ENTRIES]]
+    elif depth:
+        named = value if kind is dict else _attributes(value)
+        assert isinstance(named, Mapping)
+        parts = list(islice(named.values(), _ENTRIES))
+    sums = [_checksum(part, depth - 1) for part in parts] if depth else []
+    return zlib.crc32(f"{kind.__name__}{sums}".encode())
+
+
+def _attributes(value: object) -> dict[str, object]:
+    try:
+        own = object.__getattribute__(value, "__dict__")
+    except AttributeError:
+        return {}
+    return {name: item for name, item in own.items() if not str(name).startswith("_")}
+
+
+@dataclass
+class Monitor:
+    """Follows up a doubt about the logged values by evaluating one design again.
+
+    Attributes:
+        attributes: The problem's fingerprint when the user's code last got control.
+        harmless, decisive: The attributes whose change has left the values alone, or has not.
+        suspects: Those that have changed, and have not been judged.
+        design: (1, n) The design under test, and its values so far in `seen`; None without a doubt.
+        since: The log's values are in doubt before this position.
+        wants_repeat: Whether the design is to be evaluated again, and has not yet been proposed.
+        changed: Whether the problem has been found to have changed, and nothing is yet done about it.
+        last_checked: Whether the check near the end of the run has been made.
+    """
+
+    attributes: dict[str, int] = field(default_factory=dict)
+    harmless: set[str] = field(default_factory=set)
+    decisive: set[str] = field(default_factory=set)
+    suspects: set[str] = field(default_factory=set)
+    design: Array | None = None
+    seen: list[Array] = field(default_factory=list)
+    since: int = 0
+    wants_repeat: bool = False
+    changed: bool = False
+    last_checked: bool = False
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether there is a reason to think that logged values no longer hold."""
+        return self.changed or bool(self.suspects) or len(self.seen) > 1
+
+    def altered(self, problem: Problem) -> set[str]:
+        """Return the attributes that have changed since the last look, but for harmless ones."""
+        before, self.attributes = self.attributes, fingerprint(problem)
+        pairs = before.items() ^ self.attributes.items() if before else ()
+        return {name for name, _ in pairs} - self.harmless
+
+    def doubt(self, design: Array, seen: list[Array], since: int, suspects: set[str], facts: Facts) -> None:
+        """Begin a test at a design, unless the problem is noisy or the answer is known."""
+        if facts.is_noisy:
+            return
+        if suspects & self.decisive or (suspects and facts.n_repeats >= MOST_REPEATS):
+            self.changed, self.since = True, since
+        elif suspects or (self.design is None and facts.n_repeats < MOST_REPEATS):
+            self.design, self.seen, self.since, self.wants_repeat = design, seen, since, True
+            self.suspects |= suspects
+
+    def compare(self, X: Array, old: Array, new: Array, position: int, facts: Facts) -> None:
+        """Take in designs that have been evaluated again, at a position of the log."""
+        if self.design is not None and (own := (self.design == X).all(axis=1)).any():
+            self._judge(new[own][0], facts)
+        elif not np.array_equal(old, new, equal_nan=True):
+            for row in np.flatnonzero(np.isfinite(old + new).all(axis=1)):
+                if _differ(old[row], new[row], facts):
+                    self.doubt(X[[row]], [old[row], new[row]], position, set(), facts)
+
+    def _judge(self, values: Array, facts: Facts) -> None:
+        first, *later = self.seen
+        if not _differ(first, values, facts, 0.0 if self.suspects else _LEAST_CHANGE):
+            self.harmless |= self.suspects
+        elif not later:
+            self.seen, self.wants_repeat = [first, values], True
+            return
+        elif _differ(later[0], values, facts, 0.0):
+            facts.add_noise(np.maximum(distance(first, values), distance(later[0], values)))
+        else:
+            self.changed = True
+            self.decisive |= self.suspects
+        self.design, self.seen, self.suspects, self.wants_repeat = None, [], set(), False
+
+
+def _differ(a: Array, b: Array, facts: Facts, least: float = _LEAST_CHANGE) -> bool:
+    # A constraint's value near 0 has the rounding of larger terms, such as the other values.
+    size = np.full(len(a), np.median(np.abs(np.nan_to_num(a))))
+    size = np.where(np.abs(a) < _LEAST_CHANGE * size, size, 0.0)
+    return not facts.agree(a, b, size).all() and relative_change(a, b, size) > least

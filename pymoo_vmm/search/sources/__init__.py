@@ -1,0 +1,1 @@
+"""The sources of trials. Each is a `Source`, and `search.py` lists them."""
