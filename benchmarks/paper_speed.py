@@ -14,6 +14,7 @@ from pymoo_vmm import VMM
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.problems import get_problem
 from pymoo_vmm.problems._catalogue import NAMES
+from pymoo_vmm.trials.space import Space
 
 
 def plain_loop(problem, starts, sigma=0.1, gamma=0.5, eps=1e-8, max_iter=500):
@@ -22,7 +23,7 @@ def plain_loop(problem, starts, sigma=0.1, gamma=0.5, eps=1e-8, max_iter=500):
     It is what a careful user would write: the dual in closed form, the dense inverse updated in
     O(n²), and one pass through the problem for a trial's values and Jacobian together.
     """
-    oracle, ends = Oracle(problem, inside=False), []
+    oracle, ends = Oracle(problem, space=Space.of(problem, inside=False)), []
     oracle.evaluate(starts[:3])  # chooses the source of derivatives, as VMM does once
 
     def evaluate(x):

@@ -16,9 +16,9 @@ class _Normalised:
 
     def __call__(self, x):
         if x.tobytes() not in self.known:
-            X = np.clip(x, self.oracle.lower, self.oracle.upper)[None]
+            X = np.clip(x, self.oracle.space.lower, self.oracle.space.upper)[None]
             found = self.oracle.evaluate(X)
-            J = self.oracle.differentiate(X, found.values, found.jacobian).jacobian[0]
+            J = self.oracle.begin(X, X, found.values, found.jacobian, np.inf).jacobian[0]
             self.known[x.tobytes()] = found.values[0], J / self.extent[:, None]
         self.F, J = self.known[x.tobytes()]
         return (self.F - self.ideal) / self.extent, J
@@ -42,7 +42,7 @@ def _sweep(solve, model, problem, directions, seed):
         X.append(solve(X[nearest], direction))
         model(X[-1])
         F.append(model.F)
-    return np.array(F), model.oracle.n_eval
+    return np.array(F), model.oracle.facts.n_eval
 
 
 def slsqp_sweep(problem, front, directions, seed, along_rays=False):

@@ -151,7 +151,9 @@ class VMM(RoundAlgorithm):
             goal.placing = partial(along_rays, options.ref_dirs)
             goal.scores = by_rays(options.ref_dirs)
         limits, size = limits_of(self.termination), options.n_offsprings or options.pop_size
-        return beginning.search(goal, X, min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size))
+        return beginning.search(
+            goal, X, min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size)
+        )
 
     def _descent(self, X: Array) -> Engine[Any]:
         """Return independent descents from the points."""

@@ -11,9 +11,11 @@ from pymoo_vmm import baselines, plot, problems
 
 PACKAGE = Path(pymoo_vmm.__file__).parent
 # A part may import those before it.
-ORDER = """arrays batch plain outputs problems trials journal descent front autodiff evaluation
-derivatives surrogate noise search checkpoint adapter algorithm baselines hybrid decision
-plot comparison __init__""".split()  # noqa: SIM905
+ORDER = """
+arrays batch interrupts plain outputs problems trials journal descent front autodiff evaluation
+derivatives surrogate noise search checkpoint adapter algorithm baselines hybrid decision plot
+comparison __init__
+""".split()  # noqa: SIM905
 
 
 def imports_of(part):
@@ -63,7 +65,7 @@ def test_no_modules_import_each_other():
 
 
 def test_the_public_names():
-    designed = {"VMM", "HybridMOEAD", "seed_population", "compare", "check_gradients"}
+    designed = {"VMM", "HybridMOEAD", "seed_population", "compare", "check_gradients", "evaluations"}
     assert set(pymoo_vmm.__all__) == designed | {"pick", "to_frame", "baselines", "plot"}
     assert set(baselines.__all__) == {"QNM", "Newton", "WeightedSum"}
     assert set(plot.__all__) == {"front", "paths", "theta", "variables"}

@@ -69,7 +69,7 @@ class Monitor:
         design: (1, n) The design under test, and its values so far in `seen`; None without a doubt.
         since: The log's values are in doubt before this position.
         wants_repeat: Whether the design is to be evaluated again, and has not yet been proposed.
-        changed: Whether the problem has been found to have changed, and nothing is yet done about it.
+        changed: Whether the problem has changed, and the run has yet to be rebuilt.
         last_checked: Whether the check near the end of the run has been made.
     """
 
@@ -95,7 +95,9 @@ class Monitor:
         pairs = before.items() ^ self.attributes.items() if before else ()
         return {name for name, _ in pairs} - self.harmless
 
-    def doubt(self, design: Array, seen: list[Array], since: int, suspects: set[str], facts: Facts) -> None:
+    def doubt(
+        self, design: Array, seen: list[Array], since: int, suspects: set[str], facts: Facts
+    ) -> None:
         """Begin a test at a design, unless the problem is noisy or the answer is known."""
         if facts.is_noisy:
             return

@@ -59,7 +59,9 @@ class Differentiator:
         if self.known and len(self.known) * next(iter(self.known.values())).size > _MOST_KEPT:
             self.known = {}
 
-    def begin(self, steps: Pending, accepted: Array, oracle: Oracle, told: bool, budget: float) -> None:
+    def begin(
+        self, steps: Pending, accepted: Array, oracle: Oracle, told: bool, budget: float
+    ) -> None:
         """Begin on the Jacobians of the accepted steps. Those that were `told` are complete."""
         own = steps.take(accepted)
         X, designs, values = own.X, own.trials.X, own.trials.values

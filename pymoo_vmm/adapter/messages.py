@@ -42,7 +42,9 @@ class Verdict:
     alarming: bool
 
 
-def verdict(points: Points, settings: Settings, findings: Findings | None, spent: Array, in_doubt: bool) -> Verdict:
+def verdict(
+    points: Points, settings: Settings, findings: Findings | None, spent: Array, in_doubt: bool
+) -> Verdict:
     """Judge the reported points. A search has `findings`, and pure descent has none.
 
     `spent` counts the evaluations of each `Origin`. `in_doubt` says that the values may be stale.

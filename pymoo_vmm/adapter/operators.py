@@ -8,8 +8,8 @@ from pymoo.core.crossover import Crossover
 from pymoo.core.decomposition import Decomposition
 from pymoo.core.duplicate import DuplicateElimination
 from pymoo.core.mutation import Mutation
-from pymoo.core.problem import Problem
 from pymoo.core.population import Population
+from pymoo.core.problem import Problem
 from pymoo.core.repair import NoRepair
 from pymoo.operators.crossover.sbx import SBX, cross_sbx
 from pymoo.operators.mutation.pm import PM, mut_pm
@@ -77,7 +77,7 @@ class PymooMating:
         """Return which rows repeat a member or an earlier row."""
         if self.eliminate_duplicates is False:
             return np.zeros(len(X), dtype=bool)
-        if hasattr(self.eliminate_duplicates, "do"):
+        if not isinstance(self.eliminate_duplicates, bool | np.bool_):
             pop = Population.new(X=X, row=np.arange(len(X)))
             known = results.evaluated(members.X, members.values, self.settings)
             return ~np.isin(np.arange(len(X)), self.eliminate_duplicates.do(pop, known).get("row"))

@@ -3,16 +3,16 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pymoo.core.crossover import Crossover
 from pymoo.core.duplicate import DuplicateElimination
+from pymoo.core.individual import Individual
 from pymoo.core.mutation import Mutation
+from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
-from pymoo.core.individual import Individual
-from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
 
 from pymoo_vmm.adapter import operators, starting, validation
@@ -71,7 +71,7 @@ class Options:
     as_printed: bool
 
     @classmethod
-    def of(cls, algorithm: object, **changes: object) -> Self:
+    def of(cls, algorithm: object, **changes: Any) -> Self:
         """Read an algorithm's attributes, which `minimize` may have overwritten, and check them."""
         given = cls(**{part.name: getattr(algorithm, part.name) for part in fields(cls)} | changes)
         given._check_values()

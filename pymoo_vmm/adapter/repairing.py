@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
-from pymoo.core.population import Population
 
 from pymoo_vmm.adapter.operators import points_of
 from pymoo_vmm.arrays import Array

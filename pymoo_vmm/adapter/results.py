@@ -14,7 +14,7 @@ from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, Status
 from pymoo_vmm.front.archive import admissible
 from pymoo_vmm.front.normalisation import rounding
-from pymoo_vmm.front.selection import non_dominated
+from pymoo_vmm.front.selection import non_dominated, pareto_ranks
 from pymoo_vmm.trials.log import Outputs
 from pymoo_vmm.trials.space import Space
 from pymoo_vmm.trials.trials import Origin, State, Trials
@@ -28,7 +28,9 @@ _PYMOOS = {"n_gen", "n_iter", "rank", "crowding"}
 _UNPREFIXED = {"theta", "n_steps", "n_trials", "start", "weights", "multipliers", "status"}
 
 
-def evaluated(X: Array, values: Array, settings: Settings, outputs: Sequence[Outputs] = ()) -> Population:
+def evaluated(
+    X: Array, values: Array, settings: Settings, outputs: Sequence[Outputs] = ()
+) -> Population:
     """Return evaluated Individuals that share no array with X and the values."""
     m, end = settings.n_obj, settings.n_obj + settings.n_ieq
     pop = np.empty(len(X), dtype=object)
@@ -46,7 +48,9 @@ def evaluated(X: Array, values: Array, settings: Settings, outputs: Sequence[Out
     return pop.view(Population)
 
 
-def population(points: Points, outputs: Sequence[Outputs], settings: Settings, space: Space) -> Population:
+def population(
+    points: Points, outputs: Sequence[Outputs], settings: Settings, space: Space
+) -> Population:
     """Return the points with their θ, weights, counters, status and rank."""
     m, pop = settings.n_obj, evaluated(space.decode(points.X), points.values, settings, outputs)
     with np.errstate(all="ignore"):
@@ -64,7 +68,9 @@ def population(points: Points, outputs: Sequence[Outputs], settings: Settings, s
     return _labelled(pop, columns | {_PREFIX + name: own for name, own in columns.items()})
 
 
-def trial_population(trials: Trials, outputs: Sequence[Outputs], settings: Settings, space: Space) -> Population:
+def trial_population(
+    trials: Trials, outputs: Sequence[Outputs], settings: Settings, space: Space
+) -> Population:
     """Return finished trials, each with its id, its source and its state."""
     values = trials.values.reshape(len(trials), settings.n_values)
     columns = {
@@ -121,8 +127,8 @@ def _ranks(points: Points, settings: Settings) -> Array:
     """Return 0 for the optimum, and for the others their front as NSGA-II counts, from 1."""
     rank, rows = np.full(len(points), -1), np.flatnonzero(admissible(points, settings))
     rank[optimum(points, settings)] = 0
-    while len(rows := rows[rank[rows] < 0]):
-        rank[rows[non_dominated(points.values[rows, : settings.n_obj])]] = rank.max() + 1
+    if len(rows := rows[rank[rows] < 0]):
+        rank[rows] = 1 + pareto_ranks(points.values[rows, : settings.n_obj])
     return np.where(rank < 0, max(rank.max(initial=0), 0) + 1, rank)
 
 

@@ -120,7 +120,9 @@ class RoundAlgorithm(Algorithm):
         run.own_listeners.append(self._call_evaluator_back)
         return run
 
-    def setup(self, problem: Problem, verbose: bool = False, progress: bool = False, **kw: object) -> Self:
+    def setup(
+        self, problem: Problem, verbose: bool = False, progress: bool = False, **kw: object
+    ) -> Self:
         """Prepare a run on the problem. Spends no evaluation."""
         if isinstance(self, AdaptiveConstraintHandling):
             raise TypeError(
@@ -164,7 +166,7 @@ class RoundAlgorithm(Algorithm):
 
     @property
     def stage(self) -> str:
-        """What the last results were for: sample, model, descend, cover, evolve, restart, certify."""
+        """What the last batch was for: sample, model, descend, cover, evolve, restart, certify."""
         return self._state.stage
 
     def _points(self) -> Points:
@@ -173,7 +175,10 @@ class RoundAlgorithm(Algorithm):
             run = self._running()
             views.report = run.report()
             views.points = replace(views.report, X=run.designs(views.report))
-            keys, given = design_keys(views.points.X), starting.outputs(self._options.x0, run.oracle)
+            keys, given = (
+                design_keys(views.points.X),
+                starting.outputs(self._options.x0, run.oracle),
+            )
             pairs = zip(keys.tolist(), run.log.outputs(keys), strict=True)
             views.outputs = [given.get(key, {}) | outputs for key, outputs in pairs]
         return views.points
@@ -181,7 +186,9 @@ class RoundAlgorithm(Algorithm):
     def _population(self) -> Population | None:
         views = self._views
         if views.pop is None and self._state.started:
-            views.pop = results.population(self._points(), views.outputs, self._settings, self._oracle.space)
+            views.pop = results.population(
+                self._points(), views.outputs, self._settings, self._oracle.space
+            )
         return views.pop
 
     def _optimum(self) -> Population | None:
@@ -293,7 +300,11 @@ class RoundAlgorithm(Algorithm):
         run = self._running()
         if infills is None and run.queue.out.any():
             raise ValueError("tell(infills=...) needs the evaluated points.")
-        points = [infills] if isinstance(infills, Individual) else list(() if infills is None else infills)
+        points = (
+            [infills]
+            if isinstance(infills, Individual)
+            else list(() if infills is None else infills)
+        )
         told = telling.read_told(points, run.settings, run.oracle.space) if points else None
         self._count_from_here()
         with self._lent():
@@ -316,7 +327,9 @@ class RoundAlgorithm(Algorithm):
         run, state = self._running(), self._state
         if not run.queue.out.any():
             self._watch()
-        state.endless = isinstance(self.termination, NoTermination) and (told or run.done or state.endless)
+        state.endless = isinstance(self.termination, NoTermination) and (
+            told or run.done or state.endless
+        )
         if run.done and not state.endless:
             raise RuntimeError("The run has finished: check has_next() before asking for more.")
         state.told, run.oracle.caller.is_truth = told, not told
@@ -359,11 +372,15 @@ class RoundAlgorithm(Algorithm):
             finally:
                 self._views, self.is_initialized = _Views(), self._state.started
                 self.n_jac, told = run.oracle.state.n_jac, self._state.told_jacobians
-                self.gradient_source = "analytic" if told else run.oracle.source or self.gradient_source
+                self.gradient_source = (
+                    "analytic" if told else run.oracle.source or self.gradient_source
+                )
 
     def _call_evaluator_back(self, trials: Trials, extras: Extras) -> None:
         if self.evaluator.callback:
-            outputs = [{name: own[row] for name, own in extras.items()} for row in range(len(trials))]
+            outputs = [
+                {name: own[row] for name, own in extras.items()} for row in range(len(trials))
+            ]
             self.evaluator.callback(self._individuals(trials, outputs))
 
     def _deliver(self, run: Run, idle: bool) -> bool:
@@ -445,7 +462,9 @@ class RoundAlgorithm(Algorithm):
             own = storing.store(self._run)
         elif views.points is not None and views.offspring is not None:
             snapshot = storing.Snapshot(self._state, views.points, views.offspring[0])
-            own = Stored(to_plain(snapshot), [], views.outputs + views.offspring[1], is_snapshot=True)
+            own = Stored(
+                to_plain(snapshot), [], views.outputs + views.offspring[1], is_snapshot=True
+            )
         attributes = dict(self.__dict__)
         if type(self.termination) is ThetaTermination:
             own.termination = vars(attributes.pop("termination"))

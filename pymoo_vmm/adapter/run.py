@@ -167,7 +167,9 @@ class Run:
         oracle, state, limits, m = self.oracle, self.state, self.limits, self.settings.n_obj
         probes = 0 if state.told_jacobians else oracle.jacobian_cost
         # The user's first values may come with Jacobians.
-        known = state.told_jacobians or (oracle.state.plan is not None and (state.started or not state.told))
+        known = state.told_jacobians or (
+            oracle.state.plan is not None and (state.started or not state.told)
+        )
         # Values that were told bring no Jacobian, so a trace takes a second evaluation.
         twice = state.told and oracle.calls_for_jacobians and not state.told_jacobians
         budget = Budget(
@@ -180,7 +182,9 @@ class Run:
             endless=state.endless and self.work.n_idle <= _MOST_IDLE,
             precise=state.as_asked >= 0.5,
         )
-        counted = max((limits.n_gen - state.n_generations) * self.generation_size - state.carried, 0)
+        counted = max(
+            (limits.n_gen - state.n_generations) * self.generation_size - state.carried, 0
+        )
         spent = self.owner.evaluator.n_eval + m * oracle.state.n_jac
         cost = spent * (1 / limits.spent - 1) if limits.spent > 0 else np.inf
         budget.evaluations = min(budget.allowed, counted, cost)
@@ -259,7 +263,7 @@ class Run:
                     self.work.differentiator.keep(design_keys(result.X), result.jacobian)
 
     def record(self, results: Trials, extras: Extras, final: bool = True) -> Trials:
-        """Log evaluations that have been paid for. Unless they are `final`, their trials stay open."""
+        """Log evaluations. Unless they are `final`, their trials stay open."""
         self._discard_if_retracted()
         keys, log, state = design_keys(results.X), self.log, self.state
         before, position = log.find(keys), log.length
@@ -310,7 +314,9 @@ class Run:
                     work.observed |= not self.method.in_lockstep
             if work.steps:
                 self._differentiate(Pending.join(work.steps))
-            for trials, jacobians in () if self._is_outdated() else work.differentiator.advance(self.oracle):
+            for trials, jacobians in (
+                () if self._is_outdated() else work.differentiator.advance(self.oracle)
+            ):
                 if jacobians is None:
                     work.proposed.append(trials)
                 elif not self._is_outdated():
@@ -327,11 +333,14 @@ class Run:
         overdue = self.queue.out & (self.log.length - self.log.pending.due > patience)
         if overdue.any() and not self.method.in_lockstep:
             self.queue.give_up(overdue, self.settings.n_values)
-        if self.state.monitor.design is not None and self.state.monitor.since + patience < self.log.length:
+        if (
+            self.state.monitor.design is not None
+            and self.state.monitor.since + patience < self.log.length
+        ):
             self.state.monitor.design = None
 
     def ends_generation(self, idle: bool) -> bool:
-        """Close the generation if it is complete, or if the run is `idle`, and return whether so."""
+        """Close the generation if it is complete or the run is `idle`, and return whether so."""
         state, work, size = self.state, self.work, self.generation_size
         probing = bool(work.differentiator.held) and state.carried < 2 * size
         ends = work.observed and not probing
@@ -365,7 +374,9 @@ class Run:
         parts = self.unobserved
         points = self.method.report(Trials.join(parts) if parts else None)
         if self.state.monitor.in_doubt:
-            points = replace(points, status=np.where(points.status == CONVERGED, LIVE, points.status))
+            points = replace(
+                points, status=np.where(points.status == CONVERGED, LIVE, points.status)
+            )
         return points
 
     def designs(self, points: Points) -> Array:
@@ -382,7 +393,9 @@ class Run:
     def prune(self) -> None:
         """Drop what is kept about points that can no longer be reported."""
         state = self.state
-        if (self.log.attached or len(state.repaired) > self.size) and not self.work.differentiator.held:
+        if (
+            self.log.attached or len(state.repaired) > self.size
+        ) and not self.work.differentiator.held:
             points = self.method.reportable()
             designs = np.vstack([self.designs(points), *(part.X for part in self.unobserved)])
             self.log.prune(design_keys(designs).tolist())
@@ -399,15 +412,20 @@ class Run:
         rows = np.flatnonzero((positions >= self.state.n_inherited) | bool(attributes))
         if len(rows):
             row, facts = rows[positions[rows].argmin()], self.oracle.facts
-            self.state.monitor.doubt(X[[row]], [points.values[row]], self.log.length, attributes, facts)
+            self.state.monitor.doubt(
+                X[[row]], [points.values[row]], self.log.length, attributes, facts
+            )
 
     def renew_oracle(self) -> Settings:
         """Call the problem as it is now, and return the settings that fit it."""
         old, (settings, oracle) = self.oracle, self.owner._reequip()
-        if (settings.n_values, len(settings.lower)) != (self.settings.n_values, len(self.settings.lower)):
+        if (settings.n_values, len(settings.lower)) != (
+            self.settings.n_values,
+            len(self.settings.lower),
+        ):
             raise ValueError(
                 "The problem now has another number of variables, objectives or constraints, so "
-                "the run cannot go on. Begin a new one, with x0=res.X if the variables are the same."
+                "the run cannot go on. Begin a new one, from x0=res.X if that still fits."
             )
         if type(oracle.caller.problem) is not type(old.caller.problem):
             old.state = replace(oracle.state, facts=old.facts, n_jac=old.state.n_jac)
@@ -477,7 +495,9 @@ class Run:
         finally:
             self._valid_from = None
         self.work.verified = True
-        self.state.monitor.last_checked |= bool(self.oracle.state.audit.mode) and not self.state.told
+        self.state.monitor.last_checked |= (
+            bool(self.oracle.state.audit.mode) and not self.state.told
+        )
 
     def _check_last(self) -> None:
         """Make sure, once near the end, that points are not called converged by stale values."""
@@ -506,10 +526,16 @@ class Run:
             if self.method.in_lockstep:
                 positions[positions >= state.n_inherited] = -1
                 trials.repeat = np.ones(len(new), dtype=bool)
-            with_values = state.told_jacobians or (self.oracle.calls_for_jacobians and not state.told)
+            with_values = state.told_jacobians or (
+                self.oracle.calls_for_jacobians and not state.told
+            )
             unchosen = self.oracle.state.plan is None and not state.told
-            if (with_values or unchosen) and (steps := trials.wants_jacobian & (positions >= 0)).any():
-                positions[steps] = np.where(work.differentiator.has(new.key[steps]), positions[steps], -1)
+            if (with_values or unchosen) and (
+                steps := trials.wants_jacobian & (positions >= 0)
+            ).any():
+                positions[steps] = np.where(
+                    work.differentiator.has(new.key[steps]), positions[steps], -1
+                )
             self.queue.submit(new, positions)
 
     def _add_neighbours(self, count: int) -> None:

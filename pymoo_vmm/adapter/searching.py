@@ -11,7 +11,7 @@ from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.search.population import Selection
+from pymoo_vmm.search.population import Selection, finite_box
 from pymoo_vmm.search.search import Search
 from pymoo_vmm.search.source import Goal
 from pymoo_vmm.surrogate import Surrogate
@@ -31,7 +31,11 @@ class Beginning:
         """Return points of the user's sampling, or of ours."""
         space, sampling = self.oracle.space, self.options.sampling
         box, stratified = (space.lower, space.upper), not self.options.as_printed
-        return self._checked(starting.draw(self.problem, sampling, count, box, self.rng, stratified), "The sampling")
+        if self.options.x0 is not None:
+            box = finite_box(starting.read_points(self.options.x0, "x0"), *box)
+        return self._checked(
+            starting.draw(self.problem, sampling, count, box, self.rng, stratified), "The sampling"
+        )
 
     def points(self, count: int) -> Array:
         """Return x0, topped up to `count` points, once it is clear that the run fits in memory."""
@@ -76,11 +80,12 @@ class Beginning:
         return Search(X, len(given), self.settings, goal, self.rng)
 
     def _given(self) -> Array:
-        """Return the points of x0 that need to be evaluated. The others may be outside the bounds."""
+        """Return the points of x0 that need values. The others may lie outside the bounds."""
         x0, n = self.options.x0, len(self.settings.lower)
         X = np.zeros((0, n)) if x0 is None else starting.read_points(x0, "x0")
-        known = starting.known_rows(x0, self.settings, self.oracle) if X.shape[1] == n else []
-        return self._checked(np.delete(X, known, axis=0), "x0")
+        if X.shape[1] == n:
+            X = np.delete(X, starting.known_rows(x0, self.settings, self.oracle), axis=0)
+        return self._checked(X, "x0")
 
     def _checked(self, X: Array, name: str) -> Array:
         # The run's own bounds may be a little narrower than the problem's.

@@ -9,11 +9,11 @@ from pymoo.operators.sampling import rnd
 
 from pymoo_vmm.adapter.results import users_outputs
 from pymoo_vmm.adapter.telling import values_of
+from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.derivatives import Oracle
+from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.trials.log import Outputs, design_keys
 from pymoo_vmm.trials.trials import State
-from pymoo_vmm.arrays import Array, finite_rows
-from pymoo_vmm.descent.settings import Settings
 
 _DISCRETE = {
     rnd.BinaryRandomSampling: "binary",
@@ -94,7 +94,7 @@ def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
             f"{name} has shape {X.shape}, but the problem has n_var={len(lower)}: "
             f"give one row of {len(lower)} numbers for each point."
         )
-    if not len(X) or (X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all():
+    if not len(X) or ((X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all()):
         return X
     inside = np.clip(X, lower, upper)
     outside = np.argwhere(np.abs(inside - X) > 1e-14 * np.abs(X))

@@ -31,7 +31,10 @@ class Told:
 
 def values_of(point: Individual, settings: Settings) -> Array | None:
     """Return F, G and H side by side, or None if some are missing. A failed run needs only NaN."""
-    parts = [np.asarray(() if own is None else own, dtype=float).ravel() for own in (point.F, point.G, point.H)]
+    parts = [
+        np.asarray(() if own is None else own, dtype=float).ravel()
+        for own in (point.F, point.G, point.H)
+    ]
     if [len(part) for part in parts] == [settings.n_obj, settings.n_ieq, settings.n_eq]:
         return np.concatenate(parts)
     failed = len(parts[0]) and np.isnan(parts[0]).all()
@@ -40,14 +43,19 @@ def values_of(point: Individual, settings: Settings) -> Array | None:
 
 def read_told(points: Sequence[Individual], settings: Settings, space: Space) -> Told:
     """Check and read one or more evaluated points."""
-    X, values = space.encode([point.X for point in points]), [values_of(p, settings) for p in points]
+    X, values = (
+        space.encode([point.X for point in points]),
+        [values_of(p, settings) for p in points],
+    )
     if X.shape != (len(points), len(space.lower)) or not np.isfinite(X).all():
         raise ValueError(f"Each told point needs an X of {len(space.lower)} finite values.")
     if (space.rounded(X) != X).any():
         raise ValueError("A told point has a fraction in a discrete variable.")
     for i in (i for i, own in enumerate(values) if own is None):
         sizes = zip("FGH", (settings.n_obj, settings.n_ieq, settings.n_eq), strict=True)
-        name, size = next((n, s) for n, s in sizes if np.size(points[i].get(n)) != s or points[i].get(n) is None)
+        name, size = next(
+            (n, s) for n, s in sizes if np.size(points[i].get(n)) != s or points[i].get(n) is None
+        )
         raise ValueError(
             f"tell() needs {size} value(s) of {name} for each point, but point {i} has "
             f"{points[i].get(name)!r}. Evaluate the points, or use pop.set({name!r}, ...); "

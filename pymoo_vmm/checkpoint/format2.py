@@ -14,7 +14,13 @@ _NEW_OPTIONS: Plain = {"journal": None, "workers": None, "timeout": None, "on_er
 _NEW_OPTIONS |= {"asynchronous": False, "noisy": "auto", "ref_points": None, "ref_width": None}
 _LIVE, _FINISHED, _DOUBLE = 6, 1, float(np.finfo(float).eps)
 # Format 1 stored only some of what an oracle knows. These are the values of the rest.
-_FACTS: Plain = {"n_eval": 0, "n_repeats": 0, "n_retractions": 0, "precision": _DOUBLE, "jitter": 0.0}
+_FACTS: Plain = {
+    "n_eval": 0,
+    "n_repeats": 0,
+    "n_retractions": 0,
+    "precision": _DOUBLE,
+    "jitter": 0.0,
+}
 _FACTS |= {"noise": None, "studied": False, "alone": False, "batched": False, "weight": 0}
 _FACTS |= {"uses_jax": None, "uses_torch": False, "turned": ""}
 _AUDIT: Plain = {"mode": "", "credit": 0.5, "paths": np.zeros(0), "doubtful": np.zeros((0, 2))}
@@ -89,7 +95,7 @@ def _oracle(old: Plain, n_jac: int, width: int, probing: bool) -> Plain:
     def part(prefix: str) -> Plain:
         return {k.removeprefix(prefix): v for k, v in old.items() if k.startswith(prefix)}
 
-    plan = {name: text.split(",") if text else [] for name, text in part("plan.").items()}
+    plan: Plain = {name: text.split(",") if text else [] for name, text in part("plan.").items()}
     if plan:
         # Format 1 knew a second way to trace NumPy code, which is now the only one.
         modes = ("trace" if mode == "deep trace" else mode for mode in plan["tracers"])
@@ -127,7 +133,9 @@ def _open_points(descent: Plain, none: Array) -> Array:
     return np.vstack([none, *trials, *(starts["X"] for starts in descent["waiting"])])
 
 
-def _search(old: Plain, run: Plain, nothing: tuple[Array, Array]) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
+def _search(
+    old: Plain, run: Plain, nothing: tuple[Array, Array]
+) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
     """Return the record of a search, its evaluated points, and the trials that are out."""
     now, wave, told = old["now"], old["wave"], run["told"]
     running = [] if wave is None else _descent_points(wave["descent"])
@@ -153,7 +161,9 @@ def _search(old: Plain, run: Plain, nothing: tuple[Array, Array]) -> tuple[Plain
     return record, seen, asked
 
 
-def _restart(old: Plain, run: Plain, nothing: tuple[Array, Array]) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
+def _restart(
+    old: Plain, run: Plain, nothing: tuple[Array, Array]
+) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
     """The same for a search that has come from format 1."""
     restart = old["restart"]
     rows = ~np.isnan(restart["known"]["values"]).all(axis=1)

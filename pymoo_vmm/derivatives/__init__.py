@@ -1,4 +1,4 @@
-"""From a pymoo problem to its Jacobians: the choice of their source, its checks, and differences."""
+"""From a pymoo problem to its Jacobians: the choice of a source, its checks, and differences."""
 
 from pymoo_vmm.derivatives.oracle import Oracle
 from pymoo_vmm.derivatives.report import check_gradients

@@ -11,6 +11,7 @@ from pymoo_vmm.derivatives.repeats import is_excused
 from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.evaluation.facts import typical_size
 from pymoo_vmm.evaluation.passes import TRACE, VALUES
+from pymoo_vmm.front.selection import farthest_first
 from pymoo_vmm.outputs import Pass, TraceFailure
 
 # Plain calls earned by each traced point.
@@ -131,11 +132,9 @@ class Audit:
         places = _places(caller, X)
         near = np.vstack([self.ground.reshape(-1, places.shape[1]), places[picked]])
         gaps = np.abs(places[:, None] - near).sum(axis=2).min(axis=1, initial=np.inf)
-        chosen: list[int] = []
-        while len(chosen) < count and gaps.max() > 0:
-            chosen.append(int(gaps.argmax()))
-            gaps = np.minimum(gaps, np.abs(places - places[chosen[-1]]).sum(axis=1))
-        return chosen
+        return farthest_first(
+            gaps, lambda i: np.abs(places - places[i]).sum(axis=1), count
+        ).tolist()
 
 
 def _paths(result: Pass) -> Array:

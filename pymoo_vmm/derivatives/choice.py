@@ -1,12 +1,10 @@
 """Try the sources of derivatives in order, and keep the first that passes the check."""
 
-import warnings
-
 import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.check import Verdict, misses_trend, verify, worst_variable
-from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, GradientWarning, Plan
+from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, Plan, warn
 from pymoo_vmm.derivatives.repeats import study_known, study_repeat
 from pymoo_vmm.derivatives.survey import REACH, Survey
 from pymoo_vmm.evaluation.caller import Caller, OverBudgetError
@@ -73,7 +71,9 @@ class Chooser:
             if first is not None and not self.facts.studied:
                 self.survey.values, elementwise = result.values, self.caller.problem.elementwise
                 together = self._together
-                if study_repeat(self.facts, self.survey, first.values, together, elementwise, bool(plan.tracers)):
+                if study_repeat(
+                    self.facts, self.survey, first.values, together, elementwise, bool(plan.tracers)
+                ):
                     self.caller.settle(trusted=False)
                     continue
             self.survey.values = result.values
@@ -228,12 +228,10 @@ class Chooser:
             )
         # No error: the few points of the survey may all lie in a region without slopes.
         if (missing := self.verdict.missing & own).any():
-            warnings.warn(
+            warn(
                 f"The gradient of {self.layout.label(int(missing.argmax()))} is NaN or infinite at "
                 "every point that was checked, although the values have a slope there. No descent "
-                'can start at such a point. Correct it, or pass gradient="finite".',
-                GradientWarning,
-                stacklevel=2,
+                'can start at such a point. Correct it, or pass gradient="finite".'
             )
 
     def complaint(self, row: int) -> str:

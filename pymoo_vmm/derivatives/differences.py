@@ -131,6 +131,8 @@ class JacobianTask:
         if count := len(self.jacobian):
             self.answers.n_read = 0
             X, values = self.X[:count], self.values[:count]
-            found, error, central = difference(self.answers, space, self.rule, X, values, rows, n_obj)
+            found, error, central = difference(
+                self.answers, space, self.rule, X, values, rows, n_obj
+            )
             self.jacobian[:, rows], self.error[:, rows] = found[:, rows], error[:, rows]
             rule.central |= central

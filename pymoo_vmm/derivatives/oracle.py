@@ -1,7 +1,6 @@
 """Values and Jacobians of a pymoo problem, as plain arrays."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -20,7 +19,7 @@ from pymoo_vmm.derivatives.differences import (
     StepTask,
     UnansweredError,
 )
-from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, GradientWarning, Plan, validate
+from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, Plan, validate, warn
 from pymoo_vmm.derivatives.steps import StepRule
 from pymoo_vmm.derivatives.survey import SURVEY_POINTS, Survey
 from pymoo_vmm.evaluation.caller import Caller
@@ -41,7 +40,7 @@ class OracleState:
     """All that an oracle has learnt and counted.
 
     Attributes:
-        plan, rule: None until the source is chosen, and until the steps of differences are measured.
+        plan, rule: None until the source is chosen, and the steps of differences are measured.
         sites: Where the source was chosen, if the steps are to be measured there too.
         is_placeholder: Whether the problem's own values have differed from the told ones.
     """
@@ -193,7 +192,9 @@ class Oracle:
         try:
             if task.steps is not None and state.rule is None:
                 before = task.steps.facts
-                state.rule, found = task.steps.run(self.space, n_obj, self.caller.problem.elementwise)
+                state.rule, found = task.steps.run(
+                    self.space, n_obj, self.caller.problem.elementwise
+                )
                 state.sites = None
                 facts.learn(found, before)
             task.steps = None
@@ -232,11 +233,9 @@ class Oracle:
         if self.facts.agree(told, self.caller.replaced(own), typical_size(told)).all():
             return True
         if self._gradient in ("analytic", *DEMANDS):
-            warnings.warn(
+            warn(
                 f'Using finite differences, not gradient="{self._gradient}": the told values '
-                "differ from those of the problem's _evaluate. Tell dF too, if you have it.",
-                GradientWarning,
-                stacklevel=2,
+                "differ from those of the problem's _evaluate. Tell dF too, if you have it."
             )
             self._gradient = "auto"
         self.state.is_placeholder, self.caller.evaluable = True, False

@@ -2,7 +2,9 @@
 
 import importlib.util
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,10 +18,27 @@ Gradient = str | Callable[[Array], Any]
 # The values of `gradient` that demand a trace.
 DEMANDS = ("autograd", "jax", "torch")
 _NAMES = ("auto", "analytic", *DEMANDS, "finite")
+_UNWARNED = ContextVar("unwarned", default=False)
 
 
 class GradientWarning(UserWarning):
     """Derivatives cost more, or mean something else, than the user may expect."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GradientWarning`, unless this context is `unwarned`."""
+    if not _UNWARNED.get():
+        warnings.warn(message, GradientWarning, stacklevel=3)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Issue no `GradientWarning` in the block. Warning filters would act on other threads too."""
+    token = _UNWARNED.set(True)
+    try:
+        yield
+    finally:
+        _UNWARNED.reset(token)
 
 
 def validate(gradient: object) -> None:
@@ -78,10 +97,8 @@ class Plan:
             )
         del self.tracers[0]
         if not self.tracers:
-            warnings.warn(
+            warn(
                 f"Using finite differences, at {n_free} or more evaluations a Jacobian, because "
                 f'the problem could not be traced: {loss}\n{advice} Pass gradient="finite" to '
-                "accept differences without this warning.",
-                GradientWarning,
-                stacklevel=2,
+                "accept differences without this warning."
             )

@@ -1,12 +1,11 @@
 """Explain values that did not repeat: noise, rounding between batch sizes, or coupled rows."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.plan import GradientWarning
+from pymoo_vmm.derivatives.plan import warn
 from pymoo_vmm.derivatives.survey import Survey
 from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.evaluation.facts import Facts, distance, typical_size
@@ -60,11 +59,9 @@ def study_repeat(
     facts.alone = True
     if facts.batched:
         facts.n_retractions += 1
-    warnings.warn(
+    warn(
         "The values of a point depend on the other rows of X, so the problem is evaluated one "
-        "point a call. Look for a sum, mean or norm without axis=1, or a transposed F.",
-        GradientWarning,
-        stacklevel=2,
+        "point a call. Look for a sum, mean or norm without axis=1, or a transposed F."
     )
     return True
 

@@ -1,6 +1,5 @@
 """check_gradients: a readable account of a problem's derivatives."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.choice import Chooser
-from pymoo_vmm.derivatives.plan import Gradient, GradientWarning, validate
+from pymoo_vmm.derivatives.plan import Gradient, unwarned, validate
 from pymoo_vmm.derivatives.survey import Survey
 from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.trials.space import Space, read_bounds
@@ -57,8 +56,7 @@ def check_gradients(
         raise ValueError("The problem has no _evaluate, so there is nothing to check against.")
     survey = Survey(_starts(box, x, n_points), box, caller.values, n_points)
     chooser = Chooser(caller, survey, gradient, check=True)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", GradientWarning)
+    with np.errstate(all="ignore"), unwarned():
         plan = chooser.choose()
         layout, facts, verdict = caller.layout, caller.facts, chooser.verdict
         errors = np.full(layout.n_rows, np.nan)

@@ -1,6 +1,5 @@
 """Evaluate any number of points: split them into chunks, run those, and keep the count."""
 
-import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import numpy as np
 from pymoo_vmm import interrupts
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff import Memory, handlers
+from pymoo_vmm.evaluation import remote
 from pymoo_vmm.evaluation.executors import Workers
 from pymoo_vmm.evaluation.facts import Facts
 from pymoo_vmm.evaluation.function_source import call_gradient
@@ -127,7 +127,7 @@ class Caller:
     ) -> Pass:
         """Pass over the points as they are. `together` keeps them in one call if memory allows.
 
-        The observer is told of each chunk as it finishes, or if a trace is not `proven`, by `settle`.
+        The observer is told of each chunk as it finishes; of an unproven trace, by `settle`.
         """
         if not len(X):
             return Pass(np.empty((0, self.layout.n_rows)), X=X)
@@ -161,18 +161,17 @@ class Caller:
         job = Job(self.layout, mode, kwargs, proven, self.errstate, spare, self._memory)
         outcomes: Iterator[tuple[int, Outcome]]
         if self.workers is None:
-            outcomes = enumerate(job.run(self.problem, chunk) for chunk in chunks)
+            outcomes = enumerate(remote.run(self.problem, job, chunk) for chunk in chunks)
         else:
-            outcomes = enumerate(self.workers.run(job, chunks))
+            outcomes = self.workers.run(job, chunks)
         assembly, early, error = Assembly(len(X)), {}, None
         while error is None or self.workers is not None:
-            began = time.perf_counter()
             with interrupts.allowed():
                 finished = next(outcomes, None)
             if finished is None:
                 break
             i, outcome = finished
-            self.account(chunks[i], outcome, proven, time.perf_counter() - began)
+            self.account(chunks[i], outcome, proven)
             error, early[i] = error or outcome.error, outcome.result
             while error is None and (part := early.pop(len(assembly.parts), None)) is not None:
                 assembly.add(part)
@@ -182,7 +181,7 @@ class Caller:
         result.X = X
         return result
 
-    def account(self, X: Array, outcome: Outcome, proven: bool, seconds: float) -> None:
+    def account(self, X: Array, outcome: Outcome, proven: bool) -> None:
         """Count what a chunk has cost, and tell the observer of each of its evaluations."""
         self.facts.n_eval += outcome.n_eval
         part, error, done = outcome.result, outcome.error, 0
@@ -190,7 +189,7 @@ class Caller:
             part.X, done = X[: len(part.values)], len(part.values)
             self.facts.precision = max(self.facts.precision, part.precision)
             if self.one_by_one:
-                part.extras = part.extras | {SECONDS: np.full(done, seconds / done)}
+                part.extras = part.extras | {SECONDS: np.full(done, outcome.seconds / done)}
         # Calls that gave no values: those that raised, and traces that had to be repeated plainly.
         wasted = np.resize(X[done:] if done < len(X) else X, (outcome.n_eval - done, X.shape[1]))
         lost = Trials.at(wasted, Origin.check)

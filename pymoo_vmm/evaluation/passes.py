@@ -81,9 +81,13 @@ class Job:
 
     def _outcomes(self, call: "_Call", X: Array) -> Iterator[Outcome]:
         problem = call.problem
-        if overrides(problem, "evaluate", "do", "_evaluate_elementwise") or not problem.elementwise:
+        whole = overrides(problem, "evaluate", "do", "_evaluate_elementwise")
+        own_runner = type(problem.elementwise_runner) is not LoopedElementwiseEvaluation
+        # A runner and a function that are both the user's may agree on other arguments than x.
+        whole |= own_runner and problem.elementwise_func is not ElementwiseEvaluationFunction
+        if whole or not problem.elementwise:
             yield call(X)
-        elif type(problem.elementwise_runner) is not LoopedElementwiseEvaluation:
+        elif own_runner:
             # The runner may copy the call, so each point has its own share of the repeats.
             call.spare, call.shared = self.spare / len(X), False
             outcomes = list(problem.elementwise_runner(call, X.copy()))

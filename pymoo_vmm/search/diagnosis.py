@@ -36,7 +36,8 @@ class Diagnosis:
         trust: The recent share of descents that went well.
         n_judged: The descents that it rests on.
         local_fronts: Whether one has settled behind the front, or short of the feasible set.
-        binary_constraints: Whether a constraint was violated and had no slope, as one that passes or fails.
+        binary_constraints: Whether a constraint was violated and had no slope, as one that passes
+            or fails.
         plateaus: Whether most starts had no slope in some variable or objective: it may be rounded.
         low_acceptance: Whether the first descents had many steps refused.
         first_trials, longest: The mean and the largest number of trials among those.

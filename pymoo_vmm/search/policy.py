@@ -14,8 +14,10 @@ from pymoo_vmm.front.subset import Change
 from pymoo_vmm.search.diagnosis import Diagnosis
 from pymoo_vmm.search.protocol import Budget
 
-# Generations without improvement that end a run: if the problem has shown nothing but one smooth basin,
-# if it has local fronts, and if descents fail on it. A longer history of improvement earns more, up to the
+# Generations without improvement that end a run: if the problem has shown nothing but one smooth
+# basin,
+# if it has local fronts, and if descents fail on it. A longer history of improvement earns more, up
+# to the
 # fourth number. Where the problem is in doubt and the user has named a budget, the last one holds.
 _CHALLENGE, _DOUBTFUL, _ROUGH, _MOST_PATIENCE, _WITH_BUDGET = 2.0, 3.5, 15.0, 40.0, 250.0
 # A smooth problem is challenged with this share of a budget, in case it hides a narrow basin.
@@ -32,7 +34,8 @@ _FIRST_WAIT, _MULTIMODAL_WAIT, _LONGEST_WAIT = 1.5, 8.0, 15.0
 # Between these it must last this share of the time that it kept moving, and of the cost of the last
 # refinement; and the second share of the next one's difference probes, or of its steps from afar.
 _WAIT, _WAIT_FOR_NEXT = 0.5, 0.25
-# The model hands over after this share of its evaluations without improvement, and at least so many.
+# The model hands over after this share of its evaluations without improvement, and at least so
+# many.
 _MODEL_PATIENCE, _MODEL_LULL = 0.25, 40
 # So many evaluations are the model's alone; more, while it is accurate.
 _MODEL_ALONE, _ACCURATE_ALONE = 120, 300
@@ -123,7 +126,12 @@ class Situation:
     def suspect(self) -> bool:
         """Whether the front of the first descents may be a local one, or is taken for one."""
         diagnosis = self.diagnosis
-        return diagnosis.local_fronts or diagnosis.low_acceptance or diagnosis.plateaus or self.use_budget
+        return (
+            diagnosis.local_fronts
+            or diagnosis.low_acceptance
+            or diagnosis.plateaus
+            or self.use_budget
+        )
 
 
 @dataclass
@@ -150,14 +158,16 @@ class Policy:
     """The history of a search, in counts.
 
     Attributes:
-        model, evolution, restarts, descents: Each source's account; the last is of all other descents.
+        model, evolution, restarts, descents: Each source's account; the last is of all other
+            descents.
         due: Stages that have been decided on.
         origin: The exploration before the first descents; None until they have run.
         last_improvement: The exploration when the front last changed.
         last_advance: The same for its last move forward, or the fall of a converged point.
         last_refinement: The same for the end of the last refinement, which cost `refinement_cost`.
         last_finish: The same for the last finish that was made in case the run ends unannounced.
-        refinement_failed: Whether the last refinement left the front unfinished, though it had the budget.
+        refinement_failed: Whether the last refinement left the front unfinished, though it had the
+            budget.
         refinement_short: Whether it lacked the budget, or more than its share of that.
         model_credit, restart_credit: The evaluations that these have earned and not yet spent.
         n_fruitless: Waves of restarts in a row that did not advance the front.
@@ -266,7 +276,11 @@ class Policy:
         least = _DOUBTFUL if doubtful else _CHALLENGE
         if rough or now.use_budget or diagnosis.multimodal:
             least = _ROUGH
-        earned = self.last_improvement if rough else (1 + diagnosis.multimodal) * self.moving_time * doubtful
+        earned = (
+            self.last_improvement
+            if rough
+            else (1 + diagnosis.multimodal) * self.moving_time * doubtful
+        )
         earned = max(earned, self._least_exploration(now))
         return float(np.clip(earned, least * size, _MOST_PATIENCE * size))
 
@@ -340,7 +354,9 @@ class Policy:
         return self.model.spent < alone or (self.model_credit > 0 and moving)
 
     def _wants_refinement(self, now: Situation) -> bool:
-        able = now.can_refine and self.origin is not None and now.has_front and now.diagnosis.trusted
+        able = (
+            now.can_refine and self.origin is not None and now.has_front and now.diagnosis.trusted
+        )
         # A dense front that cannot be placed in full is better certified where it is.
         ample = now.budget.steps >= now.count * now.diagnosis.effort
         affordable = ample or (now.sparse and not self.refinement_short)
@@ -351,9 +367,13 @@ class Policy:
         """Return whether the front is safe to refinement: later, the longer it has kept moving."""
         # A model that errs shows that descents on differences may refinement a local front, dearly.
         suspect = now.suspect or (self.model.spent > 0 and not now.model_smooth)
-        if not now.can_evolve or not (suspect or (self.n_refinements and not self.refinement_short)):
+        if not now.can_evolve or not (
+            suspect or (self.n_refinements and not self.refinement_short)
+        ):
             return True
-        least = _MULTIMODAL_WAIT if now.diagnosis.multimodal or now.diagnosis.plateaus else _FIRST_WAIT
+        least = (
+            _MULTIMODAL_WAIT if now.diagnosis.multimodal or now.diagnosis.plateaus else _FIRST_WAIT
+        )
         generations = np.clip(_WAIT * self.moving_time / now.generation, least, _LONGEST_WAIT)
         probes = now.count * now.diagnosis.effort * now.budget.probes
         # If the first descents were slow, refining the wrong front could take the whole budget.
@@ -362,7 +382,9 @@ class Policy:
         # That is spent in any case, and better before a front in doubt is refined than after.
         wait = max(wait, min(self._least_exploration(now), _MULTIMODAL_WAIT * now.generation))
         lasted = self.exploration - max(self.last_advance, self.origin or 0.0)
-        again = self.exploration - self.last_refinement >= _WAIT * self.refinement_cost * (self.n_refinements - 1)
+        again = self.exploration - self.last_refinement >= _WAIT * self.refinement_cost * (
+            self.n_refinements - 1
+        )
         return bool(lasted >= wait and again)
 
     def _room(self, now: Situation) -> float:

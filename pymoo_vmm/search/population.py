@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from moocore import pareto_rank
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array, finite_rows
@@ -13,7 +12,7 @@ from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import bulk_normalised
-from pymoo_vmm.front.selection import extremes
+from pymoo_vmm.front.selection import extremes, pareto_ranks
 
 # A smaller population cannot search.
 FEWEST = 20
@@ -81,6 +80,18 @@ class Mating(Protocol):
         """Return which rows of X are not worth an evaluation."""
 
 
+def finite_box(X: Array, lower: Array, upper: Array) -> Box:
+    """Return finite bounds, which operators and samplings need: open sides follow the points."""
+    if np.isfinite(upper - lower).all():
+        return lower, upper
+    room = np.maximum(np.ptp(X, axis=0), np.abs(X).max(axis=0))
+    room[room == 0] = 1.0
+    return (
+        np.where(np.isfinite(lower), lower, X.min(axis=0) - room),
+        np.where(np.isfinite(upper), upper, X.max(axis=0) + room),
+    )
+
+
 def infeasibility(values: Array, settings: Settings) -> Array:
     """Return what ranks points before their objectives do. G guides where F is missing."""
     violation = settings.violation(values)
@@ -99,7 +110,7 @@ def best_first(F: Array, infeasible: Array, count: int, typical: Array) -> Array
     feasible = np.flatnonzero(infeasible == 0)
     others = np.argsort(infeasible, kind="stable")[len(feasible) :]
     if len(feasible) and count:
-        rank = pareto_rank(F[feasible]) if F.shape[1] > 1 else F[feasible, 0].argsort().argsort()
+        rank = pareto_ranks(F[feasible])
         order = np.argsort(rank, kind="stable")
         last = rank[order[min(count, len(order)) - 1]]
         whole, split = feasible[order[rank[order] < last]], feasible[rank == last]

@@ -63,14 +63,16 @@ class Progress:
         if not archive.feasible or archive.frame.is_point:
             return False
         flat = np.ptp(archive.F, axis=0) < _NO_RANGE * self.variation
-        lacking = 2 * archive.proper.sum() < self.goal.count and placed_in_full
+        lacking = 2 * archive.wanted.sum() < self.goal.count and placed_in_full
         return bool(lacking or (flat.any() and not flat.all()))
 
     def add(self, points: Sample) -> None:
         """Let points wait for the next `merge`, as far as memory allows and a front is known."""
         self.waiting.append(points)
         size = sum(part.X.size + part.values.size for part in self.waiting)
-        if size > _MOST_WAITING or (not self.archive.feasible and self.refinement.typical is not None):
+        if size > _MOST_WAITING or (
+            not self.archive.feasible and self.refinement.typical is not None
+        ):
             self.gained += self._merge([])
 
     def preview(self, parts: list[Points]) -> Archive:
@@ -81,13 +83,15 @@ class Progress:
         return self.archive.merged(Points.join(parts), self.settings) if parts else self.archive
 
     def merge(self, ends: Points | None = None) -> float:
-        """Take in the waiting points and the ends of descents. Return the gain since the last time."""
+        """Take in the waiting points and the ends of descents, and return their gain."""
         gain, self.gained = self.gained + self._merge([] if ends is None else [ends]), 0.0
         return gain
 
     def _merge(self, parts: list[Points]) -> float:
         before, archive, ends = self.archive, self.preview(parts), self.refinement.ends
-        spared = [np.zeros((0, self.settings.n_obj)) if self.references is None else self.references]
+        spared = [
+            np.zeros((0, self.settings.n_obj)) if self.references is None else self.references
+        ]
         if ends is not None:
             spared.append(ends.points.values[:, : self.settings.n_obj])
         self.archive, self.waiting = archive.bounded(self.goal.count, np.vstack(spared)), []

@@ -66,7 +66,9 @@ class Search:
 
     in_lockstep = False
 
-    def __init__(self, X: Array, n_given: int, settings: Settings, goal: Goal, rng: np.random.Generator) -> None:
+    def __init__(
+        self, X: Array, n_given: int, settings: Settings, goal: Goal, rng: np.random.Generator
+    ) -> None:
         self.settings, self.goal, self.rng = settings, goal, rng
         self.policy, self.budget, self.done = Policy(), Budget(), False
         evolution, refinement = Evolution.empty(settings), Refinement.empty(settings.n_obj)
@@ -210,7 +212,9 @@ class Search:
         with np.errstate(all="ignore"):
             archive = self._preview(None)
         learnt = self.descents.runaways, self.descents.diagnosis.binary_constraints
-        return SearchRecord(archive.points, shown, archive.typical, None, *learnt, self.sample.queue, self.done)
+        return SearchRecord(
+            archive.points, shown, archive.typical, None, *learnt, self.sample.queue, self.done
+        )
 
     def resume(self, record: SearchRecord, earlier: Trials) -> None:
         """Go on from the record of a search, and from its evaluations."""
@@ -243,7 +247,9 @@ class Search:
             return len(self.sample.queue) or self.size
         if stage == Stage.descend:
             return self.n_live
-        return self.goal.n_offsprings or (self.size if stage == Stage.evolve else max(self.goal.count, FEWEST))
+        return self.goal.n_offsprings or (
+            self.size if stage == Stage.evolve else max(self.goal.count, FEWEST)
+        )
 
     def _take_in(self, results: Trials) -> None:
         """Hand results to the archive, then to the sources, and book their gain."""
@@ -260,7 +266,9 @@ class Search:
             self._show(results)
             return
         if (scattered := results.scattered).any():
-            progress.calibrate([self.descents.candidates.values, results.values[scattered]], not policy.exploration)
+            progress.calibrate(
+                [self.descents.candidates.values, results.values[scattered]], not policy.exploration
+            )
         elif not progress.variation.all():
             progress.calibrate([results.values[candidates]], not policy.exploration)
         gain = progress.merge()
@@ -331,7 +339,7 @@ class Search:
             generation=max(goal.count, _LEAST_GENERATION),
             can_descend=finite and self.budget.exact is not None and self.budget.precise,
             has_front=archive.feasible,
-            sparse=archive.proper.sum() < goal.count,
+            sparse=archive.wanted.sum() < goal.count,
             single=archive.frame.is_point,
             collapsed=self.policy.n_refinements > 0
             and self.progress.is_collapsed(not self.policy.refinement_short),
@@ -350,7 +358,7 @@ class Search:
         spent = sample.size + policy.exploration + policy.descents.spent
         self.size = self.goal.population_size(spent + budget.evaluations)
         if self.goal.surrogate and budget.exact is False:
-            self.model.activate()
+            self.model.activate(self.goal.kinds)
         if not sample.complete and not len(sample.queue) and sample.size:
             size = self.model.design_size(sample.size + budget.evaluations)
             sample.top_up(size or self.size * self.goal.sampled, self.view)
@@ -393,7 +401,7 @@ class Search:
             self._turn = stage
         elif situation.has_front and situation.can_descend:
             diagnosis, archive = situation.diagnosis, progress.archive
-            if diagnosis.plateaus and archive.proper.sum() > _DENSE * self.goal.count:
+            if diagnosis.plateaus and archive.wanted.sum() > _DENSE * self.goal.count:
                 progress.references = None
             shown = report.chosen(archive, progress, diagnosis)
             progress.references = shown.values[:, : self.settings.n_obj]

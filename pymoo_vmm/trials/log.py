@@ -123,7 +123,13 @@ class Log:
         trials.id = self.numbered(trials.id)
         large = {name: own for name, own in extras.items() if _is_large(own)}
         for row, key in enumerate(keys.tolist() if large else ()):
-            self.attach(key, {name: own[row].copy() if own.ndim > 1 else own[row] for name, own in large.items()})
+            self.attach(
+                key,
+                {
+                    name: own[row].copy() if own.ndim > 1 else own[row]
+                    for name, own in large.items()
+                },
+            )
         entry = _Entry(trials, keys, {k: own for k, own in extras.items() if k not in large})
         if known:
             rows = np.flatnonzero(trials.state != State.discarded)
@@ -153,7 +159,10 @@ class Log:
 
     def outputs(self, keys: Array) -> list[Outputs]:
         """Return the extra outputs of each design."""
-        found, positions = [dict(self.attached.get(key, ())) for key in keys.tolist()], self.find(keys)
+        found, positions = (
+            [dict(self.attached.get(key, ())) for key in keys.tolist()],
+            self.find(keys),
+        )
         rows = np.flatnonzero(positions >= 0)
         for i, (entry, row) in zip(rows, self._locate(positions[rows]), strict=True):
             found[i] |= _row(entry.extras, row)

@@ -67,8 +67,10 @@ class Queue:
         pairs = zip(keys.tolist(), usable.tolist(), strict=True)
         return np.array([rows[k].popleft() if ok and rows[k] else -1 for k, ok in pairs], dtype=int)
 
-    def finish(self, results: Trials, keys: Array, rows: Array, extras: Extras, final: bool) -> Trials:
-        """Log results that `match` the given rows. Unless they are `final`, their trials stay open."""
+    def finish(
+        self, results: Trials, keys: Array, rows: Array, extras: Extras, final: bool
+    ) -> Trials:
+        """Log results that `match` the given rows. Unless `final`, their trials stay open."""
         log, pending, matched = self.log, self.log.pending, rows >= 0
         results, own = results.view(), rows[matched]
         for name in ("origin", "id") if final else ("origin",):

@@ -13,9 +13,9 @@ import pytest
 from pymoo.optimize import minimize
 
 from pymoo_vmm import VMM, check_gradients
-from pymoo_vmm.derivatives import Oracle
 from tests.derivatives.support import (
     Made,
+    Oracle,
     bowl_slopes,
     bowls,
     by_pymoo,

@@ -30,8 +30,7 @@ from pymoo.problems.functional import FunctionalProblem
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.autodiff.rules import partials
-from pymoo_vmm.derivatives import Oracle
-from tests.derivatives.support import Made, by_pymoo, central, differentiated, interior
+from tests.derivatives.support import Made, Oracle, by_pymoo, central, differentiated, interior
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using finite differences")
 

@@ -3,7 +3,45 @@
 import numpy as np
 from pymoo.core.problem import Problem
 
-from pymoo_vmm.derivatives import Oracle
+from pymoo_vmm import derivatives
+from pymoo_vmm.trials.space import Space
+from pymoo_vmm.trials.trials import State
+
+
+class Oracle(derivatives.Oracle):
+    """An oracle that evaluates its own probes, as a run would."""
+
+    def __init__(
+        self, problem, gradient="auto", check=True, executor=None, inside=True, repair=None
+    ):
+        super().__init__(problem, gradient, check, Space.of(problem, inside=inside), repair)
+        self.caller.use(executor)
+
+    n_eval = property(lambda self: self.facts.n_eval)
+    n_jac = property(lambda self: self.state.n_jac)
+    noise = property(lambda self: self.facts.noise)
+    n_retractions = property(lambda self: self.facts.n_retractions)
+    observer = property(
+        lambda self: self.caller.observer, lambda self, own: setattr(self.caller, "observer", own)
+    )
+
+    def choose(self, X, values=None, budget=np.inf):
+        return None if self.state.plan else super().choose(X, values, budget)
+
+    def evaluate(self, X, jacobians=True, budget=np.inf):
+        found = super().evaluate(self.caller.repaired(X), jacobians, budget)
+        found.values = self.caller.replaced(found.values)
+        return found
+
+    def values(self, X):
+        return self.evaluate(X, jacobians=False)
+
+    def differentiate(self, X, values, jacobian=None, budget=np.inf):
+        X = X[: len(values)]
+        task = self.begin(X, self.caller.repaired(X), values, jacobian, budget)
+        while (probes := self.probes(task)) is not None:
+            task.tell(self.values(probes).values)
+        return task
 
 
 class Made(Problem):
@@ -77,8 +115,9 @@ class Watcher:
     def __init__(self):
         self.batches = []
 
-    def __call__(self, X, values, extras):
-        self.batches.append((X, values))
+    def __call__(self, trials, extras):
+        own = trials.state == State.finished
+        self.batches.append((trials.X[own], trials.values[own]))
 
     X = property(lambda self: np.vstack([X for X, _ in self.batches]))
     values = property(lambda self: np.vstack([values for _, values in self.batches]))

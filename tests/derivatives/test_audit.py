@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pymoo_vmm.derivatives import Oracle
 from tests.derivatives.support import (
     Made,
+    Oracle,
     Watcher,
     bowl_slopes,
     bowls,

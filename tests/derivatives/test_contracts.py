@@ -8,9 +8,10 @@ import pytest
 from scipy import sparse
 
 from pymoo_vmm import check_gradients
-from pymoo_vmm.derivatives import Oracle, dense
+from pymoo_vmm.derivatives import dense
 from tests.derivatives.support import (
     Made,
+    Oracle,
     bowl_slopes,
     bowls,
     by_pymoo,

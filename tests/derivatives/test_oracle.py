@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pymoo_vmm.derivatives import Oracle
 from tests.derivatives.support import (
     Made,
+    Oracle,
     Watcher,
     bowl_slopes,
     bowls,
@@ -108,7 +108,7 @@ def test_no_budget_is_overshot(name, elementwise):
         oracle.choose(X[:3], oracle.values(X[:3]).values, budget)
         assert problem.seen <= 3 + budget
         problem.seen = 0
-        found = oracle.evaluate(X, budget)
+        found = oracle.evaluate(X, budget=budget)
         assert problem.seen <= budget
         problem.seen = 0
         oracle.differentiate(X, found.values, found.jacobian, budget)

@@ -17,9 +17,16 @@ from pymoo.optimize import minimize
 from pymoo.problems.multi_to_single import MultiToSingleObjective
 
 from pymoo_vmm import VMM
-from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.evaluation.wrappers import unwrap
-from tests.derivatives.support import Made, bowl_slopes, bowls, differentiated, interior, opaque
+from tests.derivatives.support import (
+    Made,
+    Oracle,
+    bowl_slopes,
+    bowls,
+    differentiated,
+    interior,
+    opaque,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

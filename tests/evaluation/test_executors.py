@@ -15,8 +15,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 from pymoo_vmm import VMM
-from pymoo_vmm.derivatives import Oracle
-from tests.derivatives.support import Made, bowl_slopes, bowls, differentiated
+from tests.derivatives.support import Made, Oracle, bowl_slopes, bowls, differentiated
 
 # The scheduler serves HTTP even without a dashboard, on a fixed port unless it is given another.
 LOCAL = {

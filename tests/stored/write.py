@@ -53,7 +53,7 @@ FURTHER_RUNS = {
     "ask-tell": (
         VMM(6),
         Problem(n_var=3, n_obj=2, xl=-2, xu=2),
-        lambda algorithm: algorithm._state.told is not None,
+        lambda algorithm: bool(algorithm._run.work.differentiator.held),
     ),
     "own-metric": (VMM(6, metric=Spectral()), Bowls(), 3),
     "qnm": (baselines.QNM(6), Bowls(), 3),

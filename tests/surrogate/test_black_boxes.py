@@ -10,9 +10,9 @@ from pymoo.core.problem import Problem
 from pymoo.indicators.igd import IGD
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
+from pymoo_vmm.search.modelling import Modelling
 
 from pymoo_vmm import VMM
-from pymoo_vmm.search.modelling import Modelling
 from tests.surrogate.support import SEED, bowls, bowls_volume
 
 pytestmark = pytest.mark.filterwarnings("ignore:VMM")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.metrics import DenseBFGS
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Starts, WarmStart
@@ -59,10 +60,10 @@ class ModelSource:
         """Whether they have held so well that descents on differences will converge."""
         return self.error < _SMOOTH
 
-    def activate(self) -> None:
+    def activate(self, kinds: Array) -> None:
         """Begin to model the problem, unless that has been done."""
         if self.surrogate is None:
-            self.surrogate = Surrogate(self.settings)
+            self.surrogate = Surrogate(self.settings, kinds=kinds)
             self._catch_up()
 
     def design_size(self, evaluations: float) -> int:
@@ -74,15 +75,21 @@ class ModelSource:
         assert self.surrogate is not None
         self._catch_up()
         archive, least = view.archive, min(view.goal.n_offsprings or 1, count)
-        rows = archive.proper & archive.feasible
+        rows = archive.wanted & archive.feasible
         X, F = archive.points.X[rows], archive.points.values[rows, : self.settings.n_obj]
-        X = self.surrogate.propose(X, F, count, max(view.budget.evaluations, 1), view.rng, least)
+        X = self.surrogate.propose(
+            X, F, count, max(view.budget.evaluations, 1), view.rng, least, view.pending
+        )
         self.exhausted = not len(X)
         return Trials.at(X, Origin.model)
 
     def observe(self, results: Trials, view: View) -> None:
         """Show the model the results, or keep them for it."""
-        if not len(results) or not view.goal.surrogate or (view.budget.exact and not self.surrogate):
+        if (
+            not len(results)
+            or not view.goal.surrogate
+            or (view.budget.exact and not self.surrogate)
+        ):
             return
         self.waiting.append(Sample(results.X, results.values))
         crowded = sum(part.X.size for part in self.waiting) > _MOST_WAITING

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.state import Outcome, Points
 from pymoo_vmm.descent.status import INFEASIBLE, UNBOUNDED
 from pymoo_vmm.front import scalarizations
@@ -83,7 +83,7 @@ class DescentSource:
         wave.advance(results, jacobians, view.archive)
 
     def absorb(self, outcome: Outcome, stage: Stage, view: View) -> Trials:
-        """Take in the wave's ends, which the archive has seen. Return them for the other sources."""
+        """Take in the wave's ends, which the archive has seen. Return them as trials."""
         assert self.wave is not None
         plan, ends, self.wave = self.wave.plan, outcome.points, None
         self._judge(ends, stage, plan.exploring, view)
@@ -95,7 +95,7 @@ class DescentSource:
         free = stage in (Stage.descend, Stage.restart)
         tag = LOCAL_MINIMUM * (free & (settled(ends) | (ends.status == INFEASIBLE)))
         trials = Trials.at(ends.X, Origin.descent, tag).finished(ends.values)
-        return trials.take(np.isfinite(ends.values).all(axis=1))
+        return trials.take(finite_rows(ends.values))
 
     def new_ids(self, count: int) -> Array:
         """Return the ids of so many further descents."""

@@ -24,7 +24,8 @@ _ENTRIES_PER_EVALUATION = 200
 _STEPS_FROM_AFAR, _STEPS_FROM_NEAR = 10, 3
 # Beyond two for each objective, first descents are begun only if each can have so many.
 _AMPLE_STEPS = 60
-# The share of the remaining budget for the first descents, for a wave of restarts, and for a wave of a
+# The share of the remaining budget for the first descents, for a wave of restarts, and for a wave
+# of a
 # refinement on a problem that has local fronts.
 _FIRST_SHARE, _RESTART_SHARE, _DOUBTFUL_REFINEMENT_SHARE = 0.5, 0.3, 0.5
 # Refining or certifying what may be a local front is given up once it has taken this share of the
@@ -44,7 +45,12 @@ class Planner:
 
     def __init__(self, source: DescentSource, model: ModelSource, view: View) -> None:
         self.source, self.model, self.population = source, model, view.population
-        self.goal, self.settings, self.budget, self.rng = view.goal, view.settings, view.budget, view.rng
+        self.goal, self.settings, self.budget, self.rng = (
+            view.goal,
+            view.settings,
+            view.budget,
+            view.rng,
+        )
         self.archive, self.policy, self.diagnosis = view.archive, view.policy, view.diagnosis
 
     def first(self) -> WavePlan | None:
@@ -91,7 +97,9 @@ class Planner:
             rows, corners = starts.independent(points, len(points), self.archive, settings)
             return self._independent(points.take(rows), corners, steps, most)
         scale = starts.CAUTIOUS_SCALE if diagnosis.multimodal else np.nan
-        aimed = starts.toward_front(points, self.source.new_ids(len(points)), scale, self.archive, settings)
+        aimed = starts.toward_front(
+            points, self.source.new_ids(len(points)), scale, self.archive, settings
+        )
         lags = np.full(len(points), np.inf) if diagnosis.local_fronts else None
         return WavePlan(aimed, steps, most, exploring=True, lags=lags)
 
@@ -124,7 +132,11 @@ class Planner:
         source.n_started += len(aimed)
         exploring, steps = source.refinement.exploring, self._refinement_steps()
         return WavePlan(
-            self.model.warmed(aimed, self.archive), steps, self._most_trials(), exploring=exploring, pushing=pushing
+            self.model.warmed(aimed, self.archive),
+            steps,
+            self._most_trials(),
+            exploring=exploring,
+            pushing=pushing,
         )
 
     def certify(self, shown: Points) -> WavePlan | None:

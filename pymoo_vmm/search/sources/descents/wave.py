@@ -135,7 +135,9 @@ class Wave:
                     rows = self._rows(results)
                     slots = slot[rows][(accepted & served)[rows]]
                     index = slice(None) if np.array_equal(slots, np.arange(len(J))) else slots
-                    descent.advance(results.values[rows], accepted[rows], J[index], jacobians.error[index])
+                    descent.advance(
+                        results.values[rows], accepted[rows], J[index], jacobians.error[index]
+                    )
         if (given_up := results.state == State.discarded).any():
             descent.stop(results.tag[given_up])
         if not descent.done:

@@ -11,8 +11,16 @@ from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import Frame, additive_epsilon, epsilon_ahead
 from pymoo_vmm.front.selection import farthest
+from pymoo_vmm.search.population import (
+    Box,
+    Mating,
+    Ranked,
+    Sample,
+    Selection,
+    finite_box,
+    infeasibility,
+)
 from pymoo_vmm.search.sources.evolution import mutations
-from pymoo_vmm.search.population import Box, Mating, Ranked, Sample, Selection, infeasibility
 
 
 class Operator(IntEnum):
@@ -31,7 +39,9 @@ class Purpose(Enum):
 # The operators' shares before any has paid.
 _SHARES = {
     Purpose.USUAL: np.array([0.22, 0.13, 0.12, 0.03, 0.06, 0.15, 0.15, 0.05, 0.12, 0.10, 0.02]),
-    Purpose.MULTIMODAL: np.array([0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]),
+    Purpose.MULTIMODAL: np.array(
+        [0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]
+    ),
     Purpose.TEST: np.array([0.10, 0.0, 0.10, 0.05, 0.03, 0.0, 0.04, 0.04, 0.52, 0.0, 0.12]),
 }
 # This share of the offspring follows the operators' recent rewards (probability matching).
@@ -141,7 +151,7 @@ class Breeder:
 
         At least `n_gaussian` offspring, or all, are random steps in every variable.
         """
-        rng, box = self.rng, self.box(state.members.X)
+        rng, box = self.rng, finite_box(state.members.X, self.settings.lower, self.settings.upper)
         if not len(state.phase):
             state.phase = rng.random(len(box[0]))
         operators = rng.choice(len(Operator), count, p=self._shares(state, purpose))
@@ -179,18 +189,6 @@ class Breeder:
             state.relaxed_reward += (1 - _MEMORY) * (gains[relaxed].sum() - state.relaxed_reward)
         anywhere = self.rng.integers(len(state.members), size=len(new))
         self.offer(state, new, size, archive, np.where(relaxed, anywhere, offspring.parents))
-
-    def box(self, X: Array) -> Box:
-        """Return finite bounds, which operators need: open sides follow the points."""
-        lower, upper = self.settings.lower, self.settings.upper
-        if not self.settings.open_ended.any():
-            return lower, upper
-        room = np.maximum(np.ptp(X, axis=0), np.abs(X).max(axis=0))
-        room[room == 0] = 1.0
-        return (
-            np.where(np.isfinite(lower), lower, X.min(axis=0) - room),
-            np.where(np.isfinite(upper), upper, X.max(axis=0) + room),
-        )
 
     def _shares(self, state: Evolution, purpose: Purpose) -> Array:
         if self.mating.exclusive:
@@ -231,7 +229,13 @@ class Breeder:
         return steps / width[seen] * width[variables]
 
     def _vary(
-        self, state: Evolution, members: Sample, selection: Selection, operators: Array, box: Box
+        self,
+        state: Evolution,
+        members: Sample,
+        selection: Selection,
+        finite_box,
+        operators: Array,
+        box: Box,
     ) -> tuple[Array, Array]:
         """Return an offspring of the members for each operator, and its first parent."""
         rng, pool = self.rng, members.X
