@@ -212,13 +212,13 @@ def test_values_computed_outside(with_jacobian):
     assert algorithm.gradient_source == ("analytic" if with_jacobian else "finite")
 
 
-def test_tell_needs_the_asked_points_and_their_values():
+def test_tell_needs_points_and_their_values():
     algorithm = VMM(5).setup(bowls(), seed=1)
     pop = algorithm.ask()
     with pytest.raises(ValueError, match=r"value.* of F"):
         algorithm.tell(infills=pop)
-    with pytest.raises(ValueError, match="last ask"):
-        algorithm.tell(infills=pop[::-1])
+    with pytest.raises(ValueError, match="evaluated points"):
+        algorithm.tell()
 
 
 def test_the_algorithm_can_be_used_again():

@@ -65,7 +65,14 @@ def test_no_modules_import_each_other():
 
 
 def test_the_public_names():
-    designed = {"VMM", "HybridMOEAD", "seed_population", "compare", "check_gradients", "evaluations"}
+    designed = {
+        "VMM",
+        "HybridMOEAD",
+        "seed_population",
+        "compare",
+        "check_gradients",
+        "evaluations",
+    }
     assert set(pymoo_vmm.__all__) == designed | {"pick", "to_frame", "baselines", "plot"}
     assert set(baselines.__all__) == {"QNM", "Newton", "WeightedSum"}
     assert set(plot.__all__) == {"front", "paths", "theta", "variables"}

@@ -233,7 +233,6 @@ class Breeder:
         state: Evolution,
         members: Sample,
         selection: Selection,
-        finite_box,
         operators: Array,
         box: Box,
     ) -> tuple[Array, Array]:
