@@ -121,7 +121,15 @@ def _descent(old: Plain) -> Plain:
         return part | {"warm": part.get("warm") and blank | part["warm"]}
 
     waiting = [{"scalarization": None, "front": None} | warmed(part) for part in old["waiting"]]
-    return old | {"waiting": waiting, "finished": [warmed(part) for part in old["finished"]]}
+    # Newton's state in format 1 had a field that only QNM reads.
+    blocks = [
+        {k: v for k, v in b.items() if k != "unlearned" or "due" not in b} for b in old["blocks"]
+    ]
+    return old | {
+        "blocks": blocks,
+        "waiting": waiting,
+        "finished": [warmed(part) for part in old["finished"]],
+    }
 
 
 def _descent_points(descent: Plain) -> list[Plain]:
