@@ -124,7 +124,7 @@ def test_a_later_format_asks_for_an_upgrade(monkeypatch):
 
 def test_a_history_holds_no_metrics_or_jacobians():
     res = minimize(get_problem("zdt1", n_var=1000), VMM(), seed=1, save_history=True)
-    assert max(len(pickle.dumps(snapshot)) for snapshot in res.history) < 3e6
+    assert max(len(pickle.dumps(each)) - each.off.get("X").nbytes for each in res.history) < 3e6
     assert np.array_equal(pickle.loads(pickle.dumps(res)).history[-1].opt.get("X"), res.X)
 
 

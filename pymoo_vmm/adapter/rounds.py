@@ -115,7 +115,10 @@ class RoundAlgorithm(Algorithm):
     def _begin(self, X: Array | None, log: Log) -> Run:
         size = self._options.n_offsprings or self._options.pop_size
         run = self._run = Run(self, self._state, Work(self._new_method(X)), log, size)
-        run.takes_single_rows = self._options.n_offsprings == 1
+        run.takes_single_rows = 1 in (
+            self._options.n_offsprings,
+            limits_of(self.termination).n_eval,
+        )
         run.equip(self._settings, self._oracle)
         run.own_listeners.append(self._call_evaluator_back)
         return run

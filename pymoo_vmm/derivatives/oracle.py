@@ -157,9 +157,10 @@ class Oracle:
         start, plan = self.facts.n_eval, self.state.plan
         if jacobians and plan is None and budget - len(designs) >= LEAST_CHECK:
             survey = self.choose(designs, None, budget - len(designs))
-            if len(survey.points) == SURVEY_POINTS:
-                self.state.sites = Sites(survey.near, survey.values)
-            plan = self.state.plan
+            plan = self._plan
+            if plan.differenced and len(survey.points) == SURVEY_POINTS:
+                self.state.sites = Sites(designs[survey.rows], survey.values)
+            del survey
         left = max(budget - (self.facts.n_eval - start), len(designs), self.caller.fewest_rows)
         with self.caller.limited(left):
             if not jacobians or plan is None:
@@ -268,10 +269,16 @@ class Oracle:
         return np.ascontiguousarray(jacobian)
 
     def _pass(self, designs: Array, plan: Plan) -> Pass:
-        result = self.caller.run_repaired(designs, plan.mode)
-        if plan.tracers and len(designs) and self.caller.is_truth:
-            self.state.audit.mode = plan.mode
-            result = self._spot_check(result)
+        caller = self.caller
+        checked = caller.withholding = bool(plan.tracers and len(designs) and caller.is_truth)
+        try:
+            result, caller.withholding = caller.run_repaired(designs, plan.mode), False
+            if checked:
+                self.state.audit.mode = plan.mode
+                result = self._spot_check(result)
+        finally:
+            caller.withholding = False
+            caller.settle(trusted=True)
         if result.loss is not None and plan.tracers:
             if not plan.analytic:
                 result.jacobian = None
@@ -294,6 +301,7 @@ class Oracle:
                 audit.record(result)
             if failure is None:
                 return result
+            caller.settle(trusted=False)
             self._retract(failure)
         plain = caller.run_repaired(result.X[: caller.affordable(len(result.X))], VALUES)
         plain.loss, plain.void = result.loss, len(plain.X) < len(result.X)

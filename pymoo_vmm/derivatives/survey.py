@@ -31,8 +31,8 @@ class Survey:
     ) -> None:
         random = np.random.default_rng(0)
         self.evaluate, length = evaluate, box.length * box.free
-        self.near = X[np.linspace(0, len(X) - 1, count).astype(int)]
-        near = np.clip(np.nan_to_num(self.near, posinf=0.0, neginf=0.0), box.lower, box.upper)
+        self.rows = np.linspace(0, len(X) - 1, count).astype(int)
+        near = np.clip(np.nan_to_num(X[self.rows], posinf=0.0, neginf=0.0), box.lower, box.upper)
         # Starts often sit on kinks, bounds and symmetries, so every variable is moved.
         margin = 3.1 * REACH * length  # the move below, the longest step, and room for rounding
         near = np.clip(near, box.lower + margin, box.upper - margin)

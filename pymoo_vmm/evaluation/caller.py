@@ -46,6 +46,7 @@ class Caller:
     Attributes:
         in_pairs: Whether a vectorised problem must not get a single row.
         one_by_one: Whether each point of an elementwise problem is told, and timed, as it finishes.
+        withholding: Whether passes wait for `settle`, as a spot check is to follow.
         is_truth: Whether the problem's values are the run's. If not, they are told as discarded.
     """
 
@@ -66,6 +67,7 @@ class Caller:
         self.errstate = users_errstate()
         self.facts = Facts()
         self.in_pairs, self.one_by_one, self.is_truth = False, False, True
+        self.withholding = False
         self._unproven: list[Pass] = []
         self._memory = Memory()
         self._limit = np.inf
@@ -194,7 +196,7 @@ class Caller:
         wasted = np.resize(X[done:] if done < len(X) else X, (outcome.n_eval - done, X.shape[1]))
         lost = Trials.at(wasted, Origin.check)
         lost = lost.finished(np.full((len(wasted), self.layout.n_rows), np.nan)).discarded()
-        if part is not None and proven:
+        if part is not None and proven and (self.one_by_one or not self.withholding):
             self._publish(part, True)
         elif part is not None:
             self._unproven.append(part)

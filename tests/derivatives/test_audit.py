@@ -100,9 +100,8 @@ def test_points_that_the_budget_cannot_pay_for_again_get_no_value():
     X[:, 0] = 0.25
     with pytest.warns(UserWarning, match="change when it is traced"):
         values = oracle.evaluate(X, budget=len(X) + 10).values
-    known = np.isfinite(values[:, 0])
-    assert 0 < known.sum() < 10
-    np.testing.assert_array_equal(values[known], bowls(X[known]) + 1)
+    assert 0 < len(values) < 10
+    np.testing.assert_array_equal(values, bowls(X[: len(values)]) + 1)
 
 
 def test_a_demanded_trace_raises_on_a_mismatch():

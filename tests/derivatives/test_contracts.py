@@ -132,7 +132,7 @@ def test_a_list_keeps_its_order_when_points_and_rows_are_equally_many(name, way)
     options = {"workers": {"executor": Copying()}, "function": {"gradient": listed}}.get(way, {})
     first, second, X = Oracle(problem, **options), Oracle(problem, **options), interior(problem, 2)
     first.choose(X)
-    second.restore(first.state())
+    second.restore(copy.deepcopy(first.state))
     for oracle in (first, second):
         found = oracle.evaluate(X)
         slopes = oracle.differentiate(X, found.values, found.jacobian)

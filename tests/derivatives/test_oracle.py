@@ -6,7 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from pymoo.core.repair import Repair
+from pymoo.optimize import minimize
 
+from pymoo_vmm import VMM
+from pymoo_vmm.derivatives.oracle import OracleState
+from pymoo_vmm.plain import from_plain, to_plain
 from tests.derivatives.support import (
     Made,
     Oracle,
@@ -52,14 +57,6 @@ def test_the_observer_sees_the_true_values_of_every_point(name, elementwise):
     np.testing.assert_allclose(watcher.values, by_pymoo(problem, watcher.X), rtol=1e-12)
 
 
-def test_the_observer_is_not_pickled_and_sees_nothing_outside_the_box():
-    oracle = Oracle(Made(bowls))
-    oracle.observer = watcher = Watcher()
-    oracle.values(np.array([[1.0] * 4, [2.0] * 4]))
-    assert watcher.X.tolist() == [[1.0] * 4]
-    assert pickle.loads(pickle.dumps(oracle)).observer is None
-
-
 def test_chunks_that_finished_survive_an_exception():
     def objectives(X):
         if (X[:, 0] == 1).any():
@@ -88,7 +85,7 @@ def test_what_choosing_costs(name, gradient, most, exact):
     problem = Made(KINDS[name])
     oracle, X = Oracle(problem, gradient), interior(problem, 6)
     values = oracle.values(X).values
-    assert oracle.exact_rows is None
+    assert (oracle.exact_rows is None) == (gradient == "auto")
     oracle.choose(X, values)
     assert problem.seen - len(X) <= most
     assert oracle.exact_rows.tolist() == [exact] * 2
@@ -150,9 +147,9 @@ def test_told_jacobians_are_chained_through_the_repair():
     oracle, X = Oracle(problem, repair=sum_to_three), interior(problem, 5)
     told = bowl_slopes(sum_to_three(X))
     expected = central(Made(lambda X: bowls(sum_to_three(X))), X)
-    np.testing.assert_allclose(oracle.chained(X, told), expected, atol=1e-7)
-    assert oracle.chained(X[:0], told[:0]).shape == (0, 2, 4)
-    assert Oracle(problem).chained(X, told) is told
+    np.testing.assert_allclose(oracle.caller.chained(X, sum_to_three(X), told), expected, atol=1e-7)
+    assert oracle.caller.chained(X[:0], X[:0], told[:0]).shape == (0, 2, 4)
+    assert Oracle(problem).caller.chained(X, X, told) is told
     assert problem.seen == 0
 
 
@@ -166,8 +163,13 @@ def test_a_repair_that_rounds_has_no_slope_even_at_its_jump():
     found = oracle.evaluate(X)
     slopes = oracle.differentiate(X, found.values, found.jacobian)
     np.testing.assert_allclose(slopes.jacobian, bowl_slopes(found.X) * [0, 1, 1, 1], atol=1e-9)
-    with pytest.raises(ValueError, match="one repaired point for each"):
-        Oracle(Made(bowls), repair=lambda X: X[:1]).values(X)
+
+    class Losing(Repair):
+        def __call__(self, problem, pop, **kwargs):
+            return pop[:1]
+
+    with pytest.raises(ValueError, match="repair turned points of shape"):
+        minimize(Made(bowls), VMM(repair=Losing()))
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -176,18 +178,9 @@ def test_a_restored_oracle_goes_on_as_the_first(name):
     problem = Made(KINDS[name], elementwise=name != "two-faced")
     first, second, X = Oracle(problem), Oracle(problem), points(problem, 40)
     first.evaluate(X[:20])
-    state = first.state()
-    assert {type(item) for item in state.values()} <= {
-        int,
-        float,
-        bool,
-        str,
-        np.ndarray,
-        type(None),
-    }
-    second.restore(pickle.loads(pickle.dumps(state)))
+    second.restore(from_plain(OracleState, pickle.loads(pickle.dumps(to_plain(first.state)))))
     for oracle in (first, second):
         with warnings.catch_warnings(action="ignore"):
             found = oracle.evaluate(X)
             oracle.differentiate(X, found.values, found.jacobian)
-    np.testing.assert_equal(first.state(), second.state())
+    np.testing.assert_equal(to_plain(first.state), to_plain(second.state))

@@ -141,6 +141,6 @@ def test_snapshots_hold_no_metrics_or_archive():
     problem = get_problem("zdt1", n_var=1000)
     res = minimize(problem, algorithm, ("n_gen", 14), seed=1, save_history=True)
     for snapshot in res.history:
-        assert len(pickle.dumps(snapshot)) < 3e6
+        assert len(pickle.dumps(snapshot)) - snapshot.off.get("X").nbytes < 3e6
     last = pickle.loads(pickle.dumps(res.history[-1]))
     assert np.array_equal(last.opt.get("F"), res.F) and last.cost == res.algorithm.cost

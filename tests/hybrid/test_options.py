@@ -97,7 +97,7 @@ def test_a_sampling_or_seeds_make_the_first_population():
 
     problem = Plain(two_bowls, 2)
     res = run(problem, ("n_eval", 500), sampling=Same())
-    assert (problem.calls[0] == -1.5).all() and len(converged(res)) == 20
+    assert (problem.calls[0][0] == -1.5).all() and len(converged(res)) == 20
     again = run(problem, ("n_gen", 1), sampling=seed_population(res, directions(), distinct=True))
     assert np.allclose(np.sort(again.F, axis=0), np.sort(res.F, axis=0))
 
