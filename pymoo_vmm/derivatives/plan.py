@@ -88,7 +88,7 @@ class Plan:
         """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
         advice = (
             "For exact gradients, keep x within NumPy, math, pandas and PyTorch arithmetic "
-            '(see docs/tracing.md), or set out["dF"].'
+            '(see docs/gradients.md), or set out["dF"].'
         )
         if len(self.tracers) == 1 and gradient in DEMANDS:
             raise ValueError(
