@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from pymoo.core.infill import InfillCriterion
 from pymoo.core.sampling import Sampling
 
 from pymoo_vmm.adapter.options import Options
@@ -42,6 +43,7 @@ class VMM(RoundAlgorithm):
         ref_dirs: Directions in normalised objective space; point i is aimed along direction i.
         crossover: A pymoo `Crossover`, as for `NSGA2`.
         mutation: A pymoo `Mutation`, as for `NSGA2`.
+        mating: A pymoo mating, such as `MixedVariableMating`, in place of the last two.
         n_offsprings: The evaluations of a generation; by default `pop_size`.
         eliminate_duplicates: Whether offspring must be new, or a pymoo `DuplicateElimination`.
         repair: A pymoo `Repair`. Every point passes through it before it is evaluated.
@@ -75,6 +77,7 @@ class VMM(RoundAlgorithm):
         ref_dirs: Any = None,
         crossover: Any = None,
         mutation: Any = None,
+        mating: InfillCriterion | None = None,
         n_offsprings: int | None = None,
         eliminate_duplicates: Any = True,
         repair: Any = None,
@@ -107,6 +110,7 @@ class VMM(RoundAlgorithm):
             ref_dirs,
         )
         self.crossover, self.mutation, self.repair = crossover, mutation, repair
+        self.mating = mating
         self.n_offsprings, self.eliminate_duplicates = n_offsprings, eliminate_duplicates
         self.metric, self.line_search, self.dual = metric, line_search, dual
         self.sigma, self.gamma, self.eps, self.max_iter = sigma, gamma, eps, max_iter

@@ -7,17 +7,23 @@ import numpy as np
 from pymoo.core.crossover import Crossover
 from pymoo.core.decomposition import Decomposition
 from pymoo.core.duplicate import DuplicateElimination
+from pymoo.core.infill import InfillCriterion
 from pymoo.core.mutation import Mutation
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.repair import NoRepair
 from pymoo.operators.crossover.sbx import SBX, cross_sbx
+from pymoo.operators.crossover.ux import UX
+from pymoo.operators.mutation.bitflip import BitflipMutation
 from pymoo.operators.mutation.pm import PM, mut_pm
+from pymoo.operators.repair.rounding import RoundingRepair
 
 from pymoo_vmm.adapter import results
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.search.population import Box, Sample
+from pymoo_vmm.trials.log import design_keys
+from pymoo_vmm.trials.space import Kind, Space
 
 # NSGA2's distribution indices, and its chance that a variable is crossed or exchanged.
 _CROSSOVER_ETA, _MUTATION_ETA, _CHANCE = 15.0, 20.0, 0.5
@@ -30,7 +36,8 @@ def hides_constraint(operator: object) -> bool:
     if operator is None:
         return False
     own_class = not type(operator).__module__.startswith("pymoo.")
-    return own_class or not is_no_repair(getattr(operator, "repair", None))
+    repair = getattr(operator, "repair", None)
+    return own_class or not (is_no_repair(repair) or type(repair) is RoundingRepair)
 
 
 def is_no_repair(repair: object) -> bool:
@@ -43,9 +50,11 @@ class PymooMating:
     """The user's crossover and mutation, called as pymoo calls them; or NSGA2's, on arrays."""
 
     problem: Problem
+    space: Space
     settings: Settings
     crossover: Crossover | None
     mutation: Mutation | None
+    mating: InfillCriterion | None
     eliminate_duplicates: bool | DuplicateElimination
     exclusive: bool
 
@@ -56,18 +65,28 @@ class PymooMating:
         self, members: Sample, parents: Array, box: Box, rng: np.random.Generator
     ) -> Array:
         """Return one child for each row of `parents`."""
-        if self.crossover is None and self.mutation is None:
-            return _default_children(members.X[parents.T], box, rng)
-        problem = copy.copy(self.problem)
-        problem.xl, problem.xu = box
-        crossover = self.crossover or SBX(eta=_CROSSOVER_ETA, prob=0.9)
-        mutation = self.mutation or PM(eta=_MUTATION_ETA)
-        pop = results.evaluated(members.X, members.values, self.settings)
+        if self.crossover is None and self.mutation is None and self.mating is None:
+            return _default_children(members.X[parents.T], box, self.space.kinds, rng)
+        problem, pop = copy.copy(self.problem), self._individuals(members)
+        if self.space.keys is None:
+            problem.xl, problem.xu = box
+        if self.mating is not None:
+            brood = self.mating._do(problem, pop, len(parents), random_state=rng)
+            return self._points(self.mating.repair(problem, brood, random_state=rng))[
+                : len(parents)
+            ]
+        binary = self.space.kinds[0] == Kind.BINARY
+        crossover = self.crossover or (
+            UX() if binary else SBX(eta=_CROSSOVER_ETA, prob=0.9, vtype=float)
+        )
+        mutation = self.mutation or (
+            BitflipMutation() if binary else PM(eta=_MUTATION_ETA, vtype=float)
+        )
         X, rows = members.X[parents[:, 0]], np.arange(len(parents))
         for _ in range(_ATTEMPTS):
             brood, count = crossover(problem, pop[parents[rows]], random_state=rng), len(rows)
             brood = brood[rng.integers(len(brood) // count, size=count) * count + np.arange(count)]
-            X[rows] = points_of(mutation(problem, brood, random_state=rng))
+            X[rows] = self._points(mutation(problem, brood, random_state=rng))
             rows = np.flatnonzero(self.duplicates(X, members))
             if not len(rows):
                 break
@@ -77,24 +96,38 @@ class PymooMating:
         """Return which rows repeat a member or an earlier row."""
         if self.eliminate_duplicates is False:
             return np.zeros(len(X), dtype=bool)
+        X = self.space.rounded(X)
         if not isinstance(self.eliminate_duplicates, bool | np.bool_):
-            pop = Population.new(X=X, row=np.arange(len(X)))
-            known = results.evaluated(members.X, members.values, self.settings)
+            pop = Population.new(X=self.space.decode(X), row=np.arange(len(X)))
+            known = self._individuals(members)
             return ~np.isin(np.arange(len(X)), self.eliminate_duplicates.do(pop, known).get("row"))
-        # Equal points have equal sums under any weights, and others all but never do.
-        weights = np.sqrt(np.arange(2, X.shape[1] + 2)) / self.settings.width
-        keys = np.append((members.X * weights).sum(axis=1), (X * weights).sum(axis=1))
+        keys = np.append(design_keys(members.X), design_keys(X))
         repeated = np.ones(len(keys), dtype=bool)
         repeated[np.unique(keys, return_index=True)[1]] = False
         return repeated[len(members) :]
 
+    def _individuals(self, members: Sample) -> Population:
+        pop = results.evaluated(self.space.decode(members.X), members.values, self.settings)
+        # Tournaments of pymoo's read these. The members are in order of merit.
+        return pop.set("rank", np.arange(len(pop)), "crowding", np.zeros(len(pop)))
 
-def _default_children(couples: Array, box: Box, rng: np.random.Generator) -> Array:
+    def _points(self, pop: Population) -> Array:
+        return self.space.rounded(self.space.encode([point.X for point in pop]))
+
+
+def _default_children(couples: Array, box: Box, kinds: Array, rng: np.random.Generator) -> Array:
     _, count, n = couples.shape
+    # Each whole number gets an equal part of the range.
+    box = box[0] - 0.5 * (kinds > 0), box[1] + 0.5 * (kinds > 0)
     eta, chance = np.full((count, 1), _CROSSOVER_ETA), np.full((count, 1), _CHANCE)
     crossed = cross_sbx(couples, *box, eta, chance, chance, random_state=rng)[0]
     rate = np.full(count, min(0.5, 1 / n))
-    return mut_pm(crossed, *box, np.full(count, _MUTATION_ETA), rate, False, random_state=rng)
+    X = mut_pm(crossed, *box, np.full(count, _MUTATION_ETA), rate, False, random_state=rng)
+    if (unordered := kinds > Kind.INTEGER).any():
+        inherited = np.where(rng.random(X.shape) < _CHANCE, *couples)
+        mutated = np.where(rng.random(X.shape) < rate[0], rng.uniform(*box, X.shape), inherited)
+        X = np.where(unordered, mutated, X)
+    return X
 
 
 @dataclass
@@ -105,8 +138,3 @@ class Decomposing:
 
     def __call__(self, P: Array, weights: Array) -> Array:
         return self.decomposition.do(P, weights=weights, _type="one_to_one")
-
-
-def points_of(pop: Population) -> Array:
-    """Return the variables of a population."""
-    return np.array([point.X for point in pop], dtype=float)

@@ -9,6 +9,7 @@ import numpy as np
 from pymoo.core.crossover import Crossover
 from pymoo.core.duplicate import DuplicateElimination
 from pymoo.core.individual import Individual
+from pymoo.core.infill import InfillCriterion
 from pymoo.core.mutation import Mutation
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
@@ -23,12 +24,13 @@ from pymoo_vmm.derivatives.plan import Gradient
 from pymoo_vmm.derivatives.plan import validate as validate_gradient
 from pymoo_vmm.descent.metrics import Metric, build_metric
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.trials.space import Space, read_bounds
+from pymoo_vmm.trials.space import Kind, Space
 
 # What each of pymoo's parts must have, and an example of it.
 _PARTS = {
     "crossover": ("n_parents", "SBX()"),
     "mutation": ("do", "PM()"),
+    "mating": ("_do", "MixedVariableMating()"),
     "repair": ("do", "NoRepair()"),
 }
 
@@ -47,6 +49,7 @@ class Options:
     ref_dirs: Array | None
     crossover: Crossover | None
     mutation: Mutation | None
+    mating: InfillCriterion | None
     n_offsprings: int | None
     eliminate_duplicates: bool | DuplicateElimination
     repair: Repair | None
@@ -113,7 +116,7 @@ class Options:
             raise ValueError("The paper's algorithm has no repair. Use VMM(repair=...).")
         if self.ref_dirs is not None and not self.spread:
             raise ValueError("ref_dirs aims the spreading stage, so it needs spread=True.")
-        for name in ("crossover", "mutation"):
+        for name in ("crossover", "mutation", "mating"):
             if getattr(self, name) is not None and not (self.spread and self.evolve):
                 raise ValueError(
                     f"{name} is for evolution, so it needs spread=True and evolve=True."
@@ -127,9 +130,8 @@ class Options:
                 raise ValueError("sampling must be a pymoo Sampling, such as LHS(); or give x0.")
             # pymoo's algorithms take ready points under this name.
             x0, sampling = sampling, None
-        starting.require_continuous(sampling)
         if x0 is not None:
-            X = starting.read_points(x0, "x0")
+            X = starting.read_designs(x0, "x0")
             if self.n_starts is not None and self.n_starts < len(X) and not self.spread:
                 raise ValueError(f"x0 has {len(X)} rows, more than n_starts; drop n_starts.")
             x0 = starting.with_data(X, x0) if self.spread else X
@@ -140,10 +142,22 @@ class Options:
             pop_size = self.n_starts or (pop_size if x0 is None else len(x0))
         return replace(self, sampling=sampling, x0=x0, ref_dirs=ref_dirs, pop_size=pop_size)
 
-    def space(self, problem: Problem) -> Space:
+    def kind(self, problem: Problem) -> Kind | None:
+        """Return the kind of all variables, if the sampling or the operators give it away."""
+        parts = [self.crossover, self.mutation, self.mating]
+        repairs = [self.repair, *(getattr(part, "repair", None) for part in parts)]
+        # Pure descent takes a repair that rounds for a part of the problem.
+        return starting.kind_of(problem, self.sampling, repairs if self.spread else [])
+
+    def space(self, problem: Problem, kind: Kind | None) -> Space:
         """Return the variables of a problem."""
-        read_bounds(problem)
-        return Space.of(problem, inside=not self.as_printed)
+        space = Space.of(problem, kind, inside=not self.as_printed)
+        if space.discrete.any() and not self.spread:
+            raise ValueError(
+                f"The problem has {Kind(space.kinds.max()).name.lower()} variables, and a descent "
+                "moves only continuous ones. Use VMM() with spread=True, which searches both."
+            )
+        return space
 
     def settings(self, problem: Problem, space: Space) -> Settings:
         """Return the settings of the descents, once the options are known to fit the problem."""
@@ -181,12 +195,12 @@ class Options:
         """Return the source of the problem's values and Jacobians."""
         repair = None
         if not operators.is_no_repair(self.repair):
-            repair = Repairing(problem, self.repair, space.lower, space.upper)
+            repair = Repairing(problem, self.repair, space)
         return Oracle(problem, self.gradient, self.check_gradients, space, repair)
 
     def warn_of_hidden_constraints(self, owner: str) -> None:
         """Warn once if an operator may keep to a set that descents know nothing of."""
-        parts = [self.crossover, self.mutation]
+        parts = [self.crossover, self.mutation, self.mating]
         if names := [type(part).__name__ for part in parts if operators.hides_constraint(part)]:
             warnings.warn(
                 f"{owner}: descents do not pass through {' and '.join(names)}. If an operator "

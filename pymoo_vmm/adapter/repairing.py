@@ -9,8 +9,8 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
 
-from pymoo_vmm.adapter.operators import points_of
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.trials.space import Space
 
 # A repaired point may pass a bound by rounding: by this share of the bound's size.
 _ROUNDING = 1e-14
@@ -29,33 +29,40 @@ class Repairing:
 
     problem: Problem
     repair: Repair
-    lower: Array
-    upper: Array
+    space: Space
 
     def __call__(self, X: Array) -> Array:
         repaired = self._apply(X)
         if (failed := ~self._is_valid(repaired)).any():
             repaired[failed] = self._nearby(X[failed], repaired[failed])
-        return np.clip(repaired, self.lower, self.upper)
+        return np.clip(repaired, self.space.lower, self.space.upper)
 
     def _apply(self, X: Array) -> Array:
         # The same numbers each time, so that a random repair leaves the problem a function.
-        rng, pop = np.random.default_rng(0), Population.new(X=X.copy())
+        rng, pop = (
+            np.random.default_rng(0),
+            Population.new(X=self.space.decode(self.space.rounded(X).copy())),
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            repaired = points_of(self.repair(self.problem, pop, random_state=rng))
+            pop = self.repair(self.problem, pop, random_state=rng)
+        repaired = self.space.rounded(self.space.encode([point.X for point in pop]))
         if repaired.shape != X.shape:
             raise ValueError(f"repair turned points of shape {X.shape} into {repaired.shape}.")
         return repaired
 
     def _is_valid(self, X: Array) -> Array:
-        inside = np.isclose(X, np.clip(X, self.lower, self.upper), rtol=_ROUNDING, atol=_ROUNDING)
+        inside = np.isclose(
+            X, np.clip(X, self.space.lower, self.space.upper), rtol=_ROUNDING, atol=_ROUNDING
+        )
         return np.asarray((inside & np.isfinite(X)).all(axis=1))
 
     @cached_property
     def _anchor(self) -> Array:
         """A point whose repair is valid, the middle of the box if possible: (1, n), or (0, n)."""
-        low = np.where(np.isfinite(self.lower), self.lower, np.minimum(self.upper, 0) - 1)
-        high = np.where(np.isfinite(self.upper), self.upper, np.maximum(low, 0) + 1)
+        low = np.where(
+            np.isfinite(self.space.lower), self.space.lower, np.minimum(self.space.upper, 0) - 1
+        )
+        high = np.where(np.isfinite(self.space.upper), self.space.upper, np.maximum(low, 0) + 1)
         scattered = np.random.default_rng(0).uniform(low, high, (_ANCHORS, len(low)))
         X = np.vstack([(low + high) / 2, scattered])
         return X[self._is_valid(self._apply(X))][:1]

@@ -100,7 +100,7 @@ class RoundAlgorithm(Algorithm):
     def _equip(self) -> tuple[Settings, Oracle]:
         """Check the options against `self.problem`, and return the settings and the derivatives."""
         options = self._options = self._read_options()
-        space = narrowed(options.space(self.problem), self._state.open_bounds)
+        space = narrowed(options.space(self.problem, self._state.kind), self._state.open_bounds)
         return options.settings(self.problem, space), options.oracle(self.problem, space)
 
     def _reequip(self) -> tuple[Settings, Oracle]:
@@ -148,6 +148,7 @@ class RoundAlgorithm(Algorithm):
     def _setup(self, problem: Problem, **kwargs: object) -> None:
         self._clear()
         self._state.counted = self.evaluator.n_eval
+        self._state.kind = self._read_options().kind(problem)
         settings, oracle = self._reequip()
         run = self._begin(None, Log.empty(len(settings.lower)))
         x0 = self._options.x0

@@ -19,6 +19,7 @@ from pymoo_vmm.descent.status import CONVERGED, LIVE
 from pymoo_vmm.search.protocol import Budget, Method
 from pymoo_vmm.trials.log import Log, Pending, design_keys
 from pymoo_vmm.trials.queue import Queue
+from pymoo_vmm.trials.space import Kind
 from pymoo_vmm.trials.trials import ERROR, Extras, Origin, State, Trials
 
 # After so many batches in a row of known designs alone, there are taken to be no others.
@@ -64,6 +65,7 @@ class RunState:
         n_inherited: The evaluations that the log had before this method began.
         n_retractions: The oracle's count when it began.
         open_bounds: (2, n) The lower and upper bounds on which the problem raises; None if none do.
+        kind: That of all variables, if only the sampling or the operators have told it.
         repaired: What the repair made of a descent's point, by the key of that and its values.
     """
 
@@ -86,6 +88,7 @@ class RunState:
     n_inherited: int = 0
     n_retractions: int = 0
     open_bounds: Array | None = None
+    kind: Kind | None = None
     repaired: dict[int, Array] = field(default_factory=dict)
     monitor: Monitor = field(default_factory=Monitor)
 
@@ -172,15 +175,17 @@ class Run:
         )
         # Values that were told bring no Jacobian, so a trace takes a second evaluation.
         twice = state.told and oracle.calls_for_jacobians and not state.told_jacobians
+        finite_space = oracle.space.discrete.any() and not oracle.space.free.any()
         budget = Budget(
             allowed=max(self.allowed - int(self.queue.waiting.sum()), 0),
             probes=probes,
             step_evaluations=1 + probes + twice,
             setup=0 if state.told_jacobians else oracle.setup_cost,
-            exact=probes == 0 if known else None,
+            exact=probes == 0 and not finite_space if known else None,
             open_ended=limits.open_ended,
             endless=state.endless and self.work.n_idle <= _MOST_IDLE,
-            precise=state.as_asked >= 0.5,
+            precise=state.as_asked >= 0.5 and not finite_space,
+            partly_flat=oracle.state.partly_flat,
         )
         counted = max(
             (limits.n_gen - state.n_generations) * self.generation_size - state.carried, 0
@@ -427,7 +432,7 @@ class Run:
                 "The problem now has another number of variables, objectives or constraints, so "
                 "the run cannot go on. Begin a new one, from x0=res.X if that still fits."
             )
-        if type(oracle.caller.problem) is not type(old.caller.problem):
+        if oracle.caller.kind is not old.caller.kind:
             old.state = replace(oracle.state, facts=old.facts, n_jac=old.state.n_jac)
         oracle.restore(old.state)
         oracle.space.scale = np.where(settings.open_ended, old.space.scale, oracle.space.scale)

@@ -15,6 +15,7 @@ from pymoo_vmm.search.population import Selection, finite_box
 from pymoo_vmm.search.search import Search
 from pymoo_vmm.search.source import Goal
 from pymoo_vmm.surrogate import Surrogate
+from pymoo_vmm.trials.space import Space
 
 
 @dataclass
@@ -30,11 +31,11 @@ class Beginning:
     def draw(self, count: int) -> Array:
         """Return points of the user's sampling, or of ours."""
         space, sampling = self.oracle.space, self.options.sampling
-        box, stratified = (space.lower, space.upper), not self.options.as_printed
+        box = space.lower, space.upper
         if self.options.x0 is not None:
-            box = finite_box(starting.read_points(self.options.x0, "x0"), *box)
+            box = finite_box(starting.encoded(self.options.x0, "x0", space), *box)
         return self._checked(
-            starting.draw(self.problem, sampling, count, box, self.rng, stratified), "The sampling"
+            starting.draw(self.problem, sampling, count, space, box, self.rng), "The sampling"
         )
 
     def points(self, count: int) -> Array:
@@ -45,7 +46,7 @@ class Beginning:
         X = np.vstack([given, self.draw(count - len(given))]) if count > len(given) else given
         space = self.oracle.space
         if (open_ended := ~np.isfinite(space.upper - space.lower)).any():
-            x0 = X if self.options.x0 is None else starting.read_points(self.options.x0, "x0")
+            x0 = X if self.options.x0 is None else starting.encoded(self.options.x0, "x0", space)
             size = np.abs(np.vstack([X, x0])).max(axis=0)
             space.scale = np.where(open_ended, np.where(size > 0, size, 1.0), space.scale)
         return X
@@ -53,14 +54,18 @@ class Beginning:
     def goal(self, selection: Selection) -> Goal:
         """Return what a search is asked for."""
         options, settings = self.options, self.settings
-        hidden = any(map(operators.hides_constraint, (options.crossover, options.mutation)))
-        parts = options.crossover, options.mutation, options.eliminate_duplicates
+        hidden = any(
+            map(operators.hides_constraint, (options.crossover, options.mutation, options.mating))
+        )
+        parts = options.crossover, options.mutation, options.mating, options.eliminate_duplicates
         can_draw = not settings.unbounded or (options.sampling is not None and options.x0 is None)
         return Goal(
             options.pop_size,
             self.oracle.space.kinds,
             selection,
-            operators.PymooMating(self.problem, settings, *parts, exclusive=hidden),
+            operators.PymooMating(
+                self.problem, self.oracle.space, settings, *parts, exclusive=hidden
+            ),
             self.draw if can_draw else None,
             n_starts=options.n_starts,
             n_offsprings=options.n_offsprings,
@@ -82,14 +87,14 @@ class Beginning:
     def _given(self) -> Array:
         """Return the points of x0 that need values. The others may lie outside the bounds."""
         x0, n = self.options.x0, len(self.settings.lower)
-        X = np.zeros((0, n)) if x0 is None else starting.read_points(x0, "x0")
+        X = np.zeros((0, n)) if x0 is None else starting.encoded(x0, "x0", self.oracle.space)
         if X.shape[1] == n:
             X = np.delete(X, starting.known_rows(x0, self.settings, self.oracle), axis=0)
         return self._checked(X, "x0")
 
     def _checked(self, X: Array, name: str) -> Array:
         # The run's own bounds may be a little narrower than the problem's.
-        own = self.settings if self.options.as_printed else self.options.space(self.problem)
+        own = self.settings if self.options.as_printed else Space.of(self.problem)
         return self.oracle.space.clip(starting.check_points(X, name, own.lower, own.upper))
 
     def _sample_size(self, goal: Goal, evaluations: float) -> int:
@@ -101,7 +106,7 @@ class Beginning:
             return max(size, goal.n_starts or 0)
         if not goal.sampled:
             return goal.n_starts or 0
-        if goal.surrogate and (surrogate := Surrogate(self.settings)).available:
+        if goal.surrogate and (surrogate := Surrogate(self.settings, kinds=goal.kinds)).available:
             # Whole batches keep the user's workers busy.
             batch = goal.n_offsprings or 1
             return min(size, batch * max(math.ceil(surrogate.design_size(evaluations) / batch), 1))

@@ -1,33 +1,46 @@
 """The starting points of a run."""
 
+import copy
+from collections.abc import Mapping
+
 import numpy as np
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
+from pymoo.core.repair import Repair
 from pymoo.core.sampling import Sampling
-from pymoo.operators.sampling import rnd
 
+from pymoo_vmm.adapter.operators import is_no_repair
 from pymoo_vmm.adapter.results import users_outputs
 from pymoo_vmm.adapter.telling import values_of
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.trials.log import Outputs, design_keys
+from pymoo_vmm.trials.space import Kind, Space
 from pymoo_vmm.trials.trials import State
 
-_DISCRETE = {
-    rnd.BinaryRandomSampling: "binary",
-    rnd.IntegerRandomSampling: "integer",
-    rnd.PermutationRandomSampling: "permutation",
-}
+# So many points of a sampling show of which type its variables are.
+_TYPE_PROBES = 8
+
+
+def read_designs(points: object, name: str) -> Array:
+    """Return designs as a new array: of dictionaries if they are such, and else of rows."""
+    points = [point.X for point in points] if isinstance(points, Population) else points
+    points = points.X if isinstance(points, Individual) else points
+    rows = [points] if isinstance(points, Mapping) else points
+    if (
+        isinstance(rows, list | tuple | np.ndarray)
+        and np.iterable(rows)
+        and len(rows)
+        and isinstance(rows[0], Mapping)
+    ):
+        return np.array([dict(row) for row in rows])
+    return read_points(points, name)
 
 
 def read_points(points: object, name: str) -> Array:
-    """Return one point, an array, nested lists or a Population as a new array of rows."""
-    if isinstance(points, Population):
-        points = points.get("X")
-    elif isinstance(points, Individual):
-        points = points.X
+    """Return one point, an array or nested lists as a new array of rows."""
     try:
         X = np.array(points, dtype=float, ndmin=2, order="C")
     except (TypeError, ValueError) as error:
@@ -75,16 +88,47 @@ def outputs(x0: Array | Population | None, oracle: Oracle) -> dict[int, Outputs]
     return dict(zip(keys.tolist(), (point.data for point in points), strict=True))
 
 
-def require_continuous(sampling: Sampling | None, X: Array | None = None) -> None:
-    """Refuse a sampling of discrete variables, by its class or by the type of its points."""
-    kinds = [kind for cls, kind in _DISCRETE.items() if isinstance(sampling, cls)]
-    if X is not None and X.dtype.kind in "biu":
-        kinds.append("binary" if X.dtype.kind == "b" else "integer or permutation")
-    if kinds:
+def kind_of(
+    problem: Problem, sampling: Sampling | None, repairs: list[Repair | None]
+) -> Kind | None:
+    """Return the kind of an array's variables, by the type that the sampling and repairs give."""
+    space, rng = Space.of(problem), np.random.default_rng(0)
+    repairs = [repair for repair in repairs if not is_no_repair(repair)]
+    if space.keys is not None or (sampling is None and not repairs):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            pop = Population.new(X=space.decode(space.neighbour(space.centre[None])))
+            if sampling is not None:
+                pop = copy.deepcopy(sampling).do(problem, _TYPE_PROBES, random_state=rng)
+            drawn = pop.get("X")
+            for repair in filter(None, repairs):
+                pop = copy.deepcopy(repair)(problem, pop, random_state=rng)
+            X = pop.get("X")
+    except Exception:  # the run itself will meet this, and say more
+        return None
+    ordered = np.sort(drawn, axis=1) if drawn.dtype.kind in "iu" else None
+    permutes = (
+        ordered is not None
+        and len(drawn) > 1
+        and (np.diff(ordered) == 1).all()
+        and drawn.shape[1] > 2
+    )
+    if permutes or X.dtype.kind not in "biuf":
         raise ValueError(
-            f"{type(sampling).__name__} draws {kinds[0]} variables, and VMM needs continuous ones. "
-            "Use NSGA2; or sample real numbers, and round them with repair=RoundingRepair()."
+            f"{type(sampling).__name__} draws {'permutations' if permutes else 'objects'}, and VMM "
+            "takes real, integer, binary and categorical variables. Use pymoo's NSGA2, with a "
+            "crossover and a mutation for them, such as OrderCrossover and InversionMutation."
         )
+    return {"b": Kind.BINARY, "i": Kind.INTEGER, "u": Kind.INTEGER}.get(X.dtype.kind)
+
+
+def encoded(designs: object, name: str, space: Space) -> Array:
+    """Return the user's designs as rows of floats."""
+    X = read_designs(designs, name)
+    if X.dtype.hasobject and space.keys is None:
+        raise ValueError(f"{name} holds dictionaries, but the problem declares no `vars`.")
+    return space.encode(X) if X.dtype.hasobject else X
 
 
 def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
@@ -111,9 +155,9 @@ def draw(
     problem: Problem,
     sampling: Sampling | None,
     count: int,
+    space: Space,
     box: tuple[Array, Array],
     rng: np.random.Generator,
-    stratified: bool,
 ) -> Array:
     """Return points from a sampling, or else from a Latin hypercube or uniformly from the box."""
     lower, upper = box
@@ -126,20 +170,20 @@ def draw(
         try:
             with np.errstate(all="ignore"):
                 drawn = sampling.do(problem, count, random_state=rng)
-                X = read_points(drawn, "The sampling")
+                X = encoded(drawn, "The sampling", space)
         except (TypeError, ValueError) as error:
             if bounded:
                 raise
             raise ValueError(advice) from error
-        require_continuous(sampling, drawn.get("X") if isinstance(drawn, Population) else None)
         return X
     if not bounded:
         raise ValueError(advice)
     X = rng.random((count, len(lower)))
-    if stratified:
+    if space.inside:
         # pymoo's own hypercube draws twenty designs and compares all their pairs of points.
         X += rng.permuted(np.tile(np.arange(count, dtype=np.int32), (len(lower), 1)), axis=1).T
         X /= count
-    X *= upper - lower
+    X *= upper - lower + space.discrete
+    X = np.where(space.kinds, np.floor(X), X) if space.kinds.any() else X
     X += lower
     return np.minimum(X, upper, out=X)

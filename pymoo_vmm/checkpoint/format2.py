@@ -29,6 +29,7 @@ _AUDIT |= {"ground": np.zeros((0, 0)), "size": np.zeros((0, 0))}
 
 def migrate(attributes: Plain, old: Plain) -> tuple[Plain, Plain]:
     """Return the attributes and our own part of a checkpoint, in format 3."""
+    attributes = {"mating": None} | attributes
     if "vmm" not in attributes:
         attributes = _NEW_OPTIONS | attributes
     run, method, extras = old["run"], old.get("method"), old["extras"]
@@ -79,6 +80,7 @@ def _state(run: Plain, n_eval: int) -> Plain:
         **{name: run.get(name, 0.0) for name in ("carried", "completion")},
         **dict.fromkeys(("first_of_generation", "credit", "n_inherited"), 0),
         "closed_at": None,
+        "kind": None,
         "stage": run.get("stage", ""),
         "counted": run["asked_at"] if is_open else n_eval,
         "told": run.get("asks", False) or is_open or run["told"] is not None,
@@ -109,7 +111,7 @@ def _oracle(old: Plain, n_jac: int, width: int, probing: bool) -> Plain:
     return {
         "facts": {name: old.get(name, default) for name, default in _FACTS.items()},
         **{"n_jac": n_jac, "plan": plan or None, "rule": rule or None, "audit": audit},
-        **{"sites": None, "is_placeholder": False},
+        **{"sites": None, "is_placeholder": False, "partly_flat": False},
     }
 
 

@@ -26,10 +26,12 @@ from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.evaluation.facts import Facts, typical_size
 from pymoo_vmm.evaluation.passes import VALUES
 from pymoo_vmm.outputs import Pass, TraceFailure
-from pymoo_vmm.trials.space import Space, read_bounds
+from pymoo_vmm.trials.space import Space
 
 # The check takes one evaluation, and three for each point of the survey.
 LEAST_CHECK = 4
+# With a larger share of variables without a derivative, descents alone cannot find the front.
+_MANY_FLAT = 0.15
 # Shares of the range by which a point moves inward to find a finite derivative.
 # The second is for problems in which the square of the first is rounded away.
 _NUDGES = (1e-10, 1e-6)
@@ -43,6 +45,7 @@ class OracleState:
         plan, rule: None until the source is chosen, and the steps of differences are measured.
         sites: Where the source was chosen, if the steps are to be measured there too.
         is_placeholder: Whether the problem's own values have differed from the told ones.
+        partly_flat: Whether many variables had no derivative where the source was chosen.
     """
 
     facts: Facts
@@ -52,6 +55,7 @@ class OracleState:
     sites: Sites | None = None
     audit: Audit = field(default_factory=Audit)
     is_placeholder: bool = False
+    partly_flat: bool = False
 
 
 class Oracle:
@@ -70,12 +74,16 @@ class Oracle:
         repair: Callable[[Array], Array] | None = None,
     ) -> None:
         validate(gradient)
-        read_bounds(problem)
         self.space = space or Space.of(problem)
         self.caller = Caller(problem, self.space, repair)
         self._layout, self._gradient, self._check = self.caller.layout, gradient, check
         self.state = OracleState(self.caller.facts)
-        if gradient == "finite" or (gradient == "auto" and not self.caller.evaluable):
+        finite_space = self.space.discrete.any() and not self._n_free
+        if (
+            gradient == "finite"
+            or finite_space
+            or (gradient == "auto" and not self.caller.evaluable)
+        ):
             self.state.plan = Plan(rest=list(self._layout.rows))
 
     def restore(self, state: OracleState) -> None:
@@ -144,6 +152,9 @@ class Oracle:
                 self.state.n_jac += chooser.n_jac
                 chooser.object_to_users(plan)
         self.state.plan = plan
+        if len(chooser.jacobian) and not plan.differenced:
+            flat = ~chooser.jacobian.any(axis=(0, 1))[self.space.lower < self.space.upper]
+            self.state.partly_flat = bool(flat.sum() > _MANY_FLAT * len(flat))
         if plan.tracers and survey.values is not None:
             self.state.audit.begin(caller, plan.mode, survey.values, chooser.verified)
         return survey

@@ -11,7 +11,7 @@ from pymoo_vmm.derivatives.choice import Chooser
 from pymoo_vmm.derivatives.plan import Gradient, unwarned, validate
 from pymoo_vmm.derivatives.survey import Survey
 from pymoo_vmm.evaluation.caller import Caller
-from pymoo_vmm.trials.space import Space, read_bounds
+from pymoo_vmm.trials.space import Space
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +41,7 @@ def check_gradients(
     """Report where a problem's derivatives would come from, and whether they are right.
 
     Args:
-        problem: A continuous pymoo problem.
+        problem: A pymoo problem. Its discrete variables are held.
         gradient: As for `VMM`: "auto", the name of a source, or a function `X -> dF`.
         x: A point or rows of points to check near. By default they are spread over the box.
         n_points: How many points to check, at three evaluations each.
@@ -49,8 +49,9 @@ def check_gradients(
     validate(gradient)
     if n_points < 1:
         raise ValueError(f"n_points must be at least 1, not {n_points}.")
-    read_bounds(problem)
     box = Space.of(problem, inside=True)
+    if box.discrete.all():
+        raise ValueError("The problem has only discrete variables, so it has no gradients.")
     caller = Caller(problem, box)
     if not caller.evaluable:
         raise ValueError("The problem has no _evaluate, so there is nothing to check against.")
@@ -95,7 +96,7 @@ def _starts(box: Space, x: ArrayLike | None, count: int) -> Array:
         corner = np.where(np.isfinite(box.upper), box.upper - box.scale, -0.5)
         corner = np.where(np.isfinite(box.lower), box.lower, corner)
         return corner + np.random.default_rng(1).random((count, n_var)) * box.length
-    X = np.atleast_2d(np.asarray(x, dtype=float))
+    X = box.encode(x)
     if X.shape[1:] != (n_var,) or not X.size or not np.isfinite(X).all():
         raise ValueError(f"x must hold finite points of {n_var} variables; its shape is {X.shape}.")
     return X

@@ -36,7 +36,7 @@ class Survey:
         # Starts often sit on kinks, bounds and symmetries, so every variable is moved.
         margin = 3.1 * REACH * length  # the move below, the longest step, and room for rounding
         near = np.clip(near, box.lower + margin, box.upper - margin)
-        self.points = near + random.uniform(-2 * REACH, 2 * REACH, near.shape) * length
+        self.points = box.rounded(near + random.uniform(-2 * REACH, 2 * REACH, near.shape) * length)
         signs = random.choice([-1.0, 1.0], near.shape)
         self.directions = signs * random.uniform(0.5, 1.0, near.shape) * length
         # (points, rows). None until the points are evaluated, or if that must be done again.

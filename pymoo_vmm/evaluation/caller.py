@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymoo.core.problem import Problem
 
 from pymoo_vmm import interrupts
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff import Memory, handlers
 from pymoo_vmm.evaluation import remote
+from pymoo_vmm.evaluation.decoding import Decoded
 from pymoo_vmm.evaluation.executors import Workers
 from pymoo_vmm.evaluation.facts import Facts
 from pymoo_vmm.evaluation.function_source import call_gradient
@@ -55,12 +57,13 @@ class Caller:
     ) -> None:
         self.callback = problem.callback
         problem = unwrap(problem)
-        self.problem, self.box = problem, box
         self.repair = None if repair is None else Repair(repair, box)
         self.layout = Layout(problem)
         self.evaluable = overrides(
             problem, "_evaluate", "_evaluate_vectorized", "_evaluate_elementwise", "do", "evaluate"
         )
+        self.kind: type[Problem] = type(problem)
+        self.problem, self.box = problem if box.is_plain else Decoded(problem, box), box
         self.workers: Workers | None = None
         self.observer: Observer | None = None
         self.kwargs: dict[str, Any] = {}
@@ -217,6 +220,7 @@ class Caller:
 
     def repaired(self, X: Array) -> Array:
         """Return the designs that the problem gets for these points."""
+        X = self.box.rounded(X)
         if self.repair is None or not len(X):
             return X
         with handlers.error_state(self.errstate):
@@ -226,7 +230,7 @@ class Caller:
         """Return what the user's gradient function gives, by block, through the repair."""
         designs = self.repaired(X)
         with handlers.error_state(self.errstate), interrupts.allowed():
-            blocks = call_gradient(function, designs, self.layout)
+            blocks = call_gradient(function, self.box.decode(designs), self.layout)
         return {name: self.chained(X, designs, block) for name, block in blocks.items()}
 
     def chained(self, X: Array, designs: Array, jacobian: Array) -> Array:
@@ -263,7 +267,7 @@ class Caller:
         return chunks
 
     def _call_back(self, result: Pass) -> None:
-        if self.callback is not None and not overrides(self.problem, "evaluate"):
+        if self.callback is not None and self.kind.evaluate is Problem.evaluate:
             values = self.replaced(result.values)
             blocks = {name: values[:, rows] for name, rows in self.layout.rows.items()}
-            self.callback(result.X.copy(), {**blocks, **result.extras})
+            self.callback(self.box.decode(result.X.copy()), {**blocks, **result.extras})

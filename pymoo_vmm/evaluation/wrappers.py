@@ -22,7 +22,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff.values import plain
 from pymoo_vmm.evaluation.passes import overrides
 from pymoo_vmm.outputs import Layout
-from pymoo_vmm.trials.space import read_bounds
+from pymoo_vmm.trials.space import Space
 
 # These switch a global backend, or call the problem uncounted, and can be silently wrong.
 _GRADIENTS = (AutomaticDifferentiation, ElementwiseAutomaticDifferentiation, ComplexNumberGradient)
@@ -50,14 +50,16 @@ def unwrap(problem: Any) -> Any:
     return _Foreign(problem, unwrap(inner), kind.do.__module__.startswith("pymoo."))
 
 
-class _StandIn(Problem):
+class StandIn(Problem):
+    """A problem of the same sizes as another."""
+
     def __init__(self, wrapper: Any) -> None:
         super().__init__(replace_nan_values_by=wrapper.replace_nan_values_by)
         for name in _SHARED:
             setattr(self, name, getattr(wrapper, name))
 
 
-class _Rebuilt(_StandIn):
+class _Rebuilt(StandIn):
     """Evaluates the inner problem in its own style, and changes its outputs."""
 
     def __init__(self, wrapper: Any, inner: Any) -> None:
@@ -73,7 +75,7 @@ class _Rebuilt(_StandIn):
     def _evaluate(self, x: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         if self.whole:
             asked = ["F", "G", "H", *(_SLOPES if "dF" in out else ())]
-            out.update(_filled(self.inner.do(x, asked, *args, **kwargs)))
+            out.update(filled(self.inner.do(x, asked, *args, **kwargs)))
         elif self.elementwise:
             self.inner._evaluate(x, out, *args, **kwargs)
         else:
@@ -101,7 +103,7 @@ class _Rebuilt(_StandIn):
 
 class _Bounded(_Rebuilt):
     def __init__(self, wrapper: Any, inner: Any) -> None:
-        if not np.isfinite(read_bounds(wrapper)).all():
+        if not np.isfinite((space := Space.of(wrapper)).upper - space.lower).all():
             raise ValueError(
                 "ConstraintsFromBounds needs finite xl and xu, and pymoo cannot evaluate it with "
                 "remove_bonds=True. Pass the problem itself: bounds need not be constraints."
@@ -199,7 +201,7 @@ class _ViolationFirst(_Unconstrained):
         out["F"], out["dF"] = violation, slopes
 
 
-class _Foreign(_StandIn):
+class _Foreign(StandIn):
     """Any other wrapper, without the derivatives that it only passed on."""
 
     def __init__(self, wrapper: Any, inner: Any, is_pymoos: bool) -> None:
@@ -208,7 +210,7 @@ class _Foreign(_StandIn):
         self.wrapper.__object__ = _Marking(inner)
 
     def _evaluate(self, x: Any, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        for name, block in _filled(self.wrapper.do(x, list(out), *args, **kwargs)).items():
+        for name, block in filled(self.wrapper.do(x, list(out), *args, **kwargs)).items():
             passed_on = name in _SLOPES and (self.is_pymoos or hasattr(block, "is_passed_on"))
             out[name] = None if passed_on else block
 
@@ -239,7 +241,7 @@ class _Marking:
         return out
 
 
-def _filled(out: dict[str, Any]) -> dict[str, Any]:
+def filled(out: dict[str, Any]) -> dict[str, Any]:
     """Leave out the derivatives in which pymoo has put inf for what nobody set."""
     unset = [name for name in _SLOPES if name in out and np.all(plain(out[name]) == np.inf)]
     return out | dict.fromkeys(unset)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pymoo.algorithms.moo.moead import default_decomp
 from pymoo.core.decomposition import Decomposition
+from pymoo.core.infill import InfillCriterion
 from pymoo.core.operator import Operator
 from pymoo.core.sampling import Sampling
 from scipy.spatial import KDTree
@@ -46,6 +47,7 @@ class HybridMOEAD(RoundAlgorithm):
         sampling: A pymoo `Sampling`, or points, for the first population.
         crossover: A pymoo `Crossover`; by default simulated binary crossover.
         mutation: A pymoo `Mutation`; by default polynomial mutation.
+        mating: A pymoo mating, such as `MixedVariableMating`, in place of the last two.
         repair: A pymoo `Repair`. Every point passes through it before it is evaluated.
         n_offsprings: Offspring in a generation; by default one for each direction.
         eliminate_duplicates: Whether offspring must be new, or a pymoo `DuplicateElimination`.
@@ -70,6 +72,7 @@ class HybridMOEAD(RoundAlgorithm):
         crossover: Operator | None = None,
         mutation: Operator | None = None,
         *,
+        mating: InfillCriterion | None = None,
         repair: Operator | None = None,
         n_offsprings: int | None = None,
         eliminate_duplicates: Any = True,
@@ -82,7 +85,7 @@ class HybridMOEAD(RoundAlgorithm):
         self.ref_dirs, self.n_neighbors, self.decomposition = ref_dirs, n_neighbors, decomposition
         self.prob_neighbor_mating, self.sampling = prob_neighbor_mating, sampling
         self.crossover, self.mutation, self.repair = crossover, mutation, repair
-        self.n_offsprings, self.spacing = n_offsprings, spacing
+        self.mating, self.n_offsprings, self.spacing = mating, n_offsprings, spacing
         self.eliminate_duplicates, self.pop_size = eliminate_duplicates, pop_size
         self.vmm = VMM() if vmm is None else vmm
         self._read_options()
@@ -120,10 +123,17 @@ class HybridMOEAD(RoundAlgorithm):
             if self.vmm.x0 is not None or self.vmm.sampling is not None:
                 raise ValueError("Give the first points to HybridMOEAD or to its vmm, not to both.")
             if not isinstance(self.sampling, Sampling):
-                X = starting.read_points(self.sampling, "sampling")
+                X = starting.read_designs(self.sampling, "sampling")
                 self.sampling = starting.with_data(X, self.sampling)
             own["sampling"] = self.sampling
-        for name in ("crossover", "mutation", "repair", "n_offsprings", "eliminate_duplicates"):
+        for name in (
+            "crossover",
+            "mutation",
+            "mating",
+            "repair",
+            "n_offsprings",
+            "eliminate_duplicates",
+        ):
             if getattr(self, name) is not None:
                 own[name] = getattr(self, name)
         options = Options.of(self.vmm, **own)

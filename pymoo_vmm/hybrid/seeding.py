@@ -12,8 +12,8 @@ from pymoo.core.result import Result
 from scipy.optimize import linear_sum_assignment
 
 from pymoo_vmm.adapter import validation
-from pymoo_vmm.derivatives import read_bounds
 from pymoo_vmm.front.selection import non_dominated
+from pymoo_vmm.trials.space import Space
 
 
 def seed_population(
@@ -55,10 +55,11 @@ def seed_population(
 def _candidates(result: Result) -> Population:
     """Return the non-dominated points among the least infeasible finite ones in the box."""
     points = result.pop if result.opt is None else Population.merge(result.opt, result.pop)
-    lower, upper = read_bounds(result.problem)
-    X, F, G, H = (np.asarray(column, dtype=float) for column in points.get("X", "F", "G", "H"))
+    space = Space.of(result.problem)
+    X = space.encode([point.X for point in points])
+    F, G, H = (np.asarray(column, dtype=float) for column in points.get("F", "G", "H"))
     sound = np.isfinite(np.column_stack([X, F, G, H])).all(axis=1)
-    points = points[sound & ((lower <= X) & (upper >= X)).all(axis=1)]
+    points = points[sound & space.contains(X)]
     if not len(points):
         raise ValueError(
             "The result has no finite point inside the bounds to make a seed of. "
@@ -70,6 +71,7 @@ def _candidates(result: Result) -> Population:
 
 
 def _evaluated_copy(point: Individual) -> Individual:
-    seed = Individual(**{name: np.array(point.get(name), dtype=float) for name in "XFGH"})
+    seed = Individual(**{name: np.array(point.get(name), dtype=float) for name in "FGH"})
+    seed.X = copy.copy(point.X)
     seed.evaluated.update("FGH")
     return seed

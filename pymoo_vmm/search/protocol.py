@@ -24,7 +24,8 @@ class Budget:
         exact: Whether Jacobians take no differences; None until their source is chosen.
         open_ended: Whether the user gave no termination.
         endless: Whether the caller's own loop decides the end.
-        precise: Whether points are evaluated as they are asked for, which descents need.
+        precise: Whether points can move by small steps, and are evaluated just as they are asked.
+        partly_flat: Whether many variables have no derivative: they are discrete, or rounded.
     """
 
     allowed: float = np.inf
@@ -37,6 +38,7 @@ class Budget:
     open_ended: bool = True
     endless: bool = False
     precise: bool = True
+    partly_flat: bool = False
 
     @property
     def affordable(self) -> float:

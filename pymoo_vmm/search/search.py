@@ -13,6 +13,7 @@ from pymoo_vmm.front.archive import Archive, unjudged
 from pymoo_vmm.front.refinement import Refinement
 from pymoo_vmm.front.selection import non_dominated, thin
 from pymoo_vmm.search import report
+from pymoo_vmm.search.neighbours import Visited
 from pymoo_vmm.search.policy import Policy, Situation, Stage
 from pymoo_vmm.search.population import FEWEST, Sample
 from pymoo_vmm.search.progress import Progress
@@ -84,6 +85,7 @@ class Search:
             Stage.evolve: self.evolution,
         }
         self.size = goal.population_size(np.inf)
+        self.visited = Visited(goal.kinds, settings) if goal.kinds.any() else None
         self._stage = Stage.sample
         self._turn: Stage | None = None
         self._pending = X[:0]
@@ -132,6 +134,7 @@ class Search:
 
     def plan(self, budget: Budget) -> None:
         self.budget = budget
+        budget.endless &= self.visited is None or not self.visited.exhausted
         if self.done and budget.endless and (self.goal.evolve or self.goal.draw):
             self._reopen()
         with np.errstate(all="ignore"):
@@ -154,6 +157,8 @@ class Search:
                 size = int(min(count or self._batch_size(stage), max(self.budget.allowed, 1)))
                 if len(trials := self.sources[stage].propose(size, self.view)):
                     break
+        if self.visited is not None and stage in (Stage.evolve, Stage.sample):
+            trials.X = self.visited.renewed(trials.X, self.progress.archive.front.X, self.rng)
         self._pending = pending[:0]
         return trials
 
@@ -184,7 +189,11 @@ class Search:
         with np.errstate(all="ignore"):
             archive = self._preview(unobserved)
             failed = self.evolution.state.members
-            return report.points(archive, self.progress, self.descents, failed, self.done)
+            shown = report.points(archive, self.progress, self.descents, failed, self.done)
+        if self.visited is not None and self.visited.size < np.inf and archive.feasible:
+            # With nothing to descend in, a point has converged once it has outlasted its neighbours.
+            shown.status = np.where(self.visited.is_surrounded(shown.X), CONVERGED, shown.status)
+        return shown
 
     def queued(self) -> Array:
         return self.sample.queue
@@ -195,7 +204,7 @@ class Search:
 
     def iterates(self) -> Points | None:
         wave, self.descents.last_wave = self.descents.last_wave, None
-        return None if wave is None else wave.descent.report()
+        return None if wave is None else wave.report()
 
     def findings(self) -> Findings:
         diagnosis = self.descents.diagnosis
@@ -230,7 +239,7 @@ class Search:
         self._shown = shown
 
     def _running(self) -> list[Points]:
-        return [] if self.descents.wave is None else [self.descents.wave.descent.report()]
+        return [] if self.descents.wave is None else [self.descents.wave.report()]
 
     def _preview(self, unobserved: Trials | None) -> Archive:
         parts = self._running()
@@ -260,6 +269,8 @@ class Search:
             results = results.take(inside)
         if not len(results):
             return
+        if self.visited is not None:
+            self.visited.add(results.X)
         progress, policy, candidates = self.progress, self.policy, ~results.intermediate
         progress.add(Sample(results.X, results.values))
         if not candidates.any():
@@ -300,7 +311,7 @@ class Search:
     def _collect(self, wave: Wave) -> None:
         """Take in the ends of a finished wave."""
         progress, policy, descents, stage = self.progress, self.policy, self.descents, self._stage
-        outcome, archive = wave.descent.outcome(), progress.archive
+        outcome, archive = wave.outcome(), progress.archive
         lowest = archive.frame.ideal if archive.feasible else None
         ends = outcome.points = without_plateaus(outcome.points, outcome.flat, lowest)
         gain, was_hopeful = progress.merge(ends), descents.diagnosis.hopeful
@@ -357,11 +368,14 @@ class Search:
         policy, budget, sample, descents = self.policy, self.budget, self.sample, self.descents
         spent = sample.size + policy.exploration + policy.descents.spent
         self.size = self.goal.population_size(spent + budget.evaluations)
-        if self.goal.surrogate and budget.exact is False:
+        if self.goal.surrogate and (budget.exact is False or budget.partly_flat):
             self.model.activate(self.goal.kinds)
         if not sample.complete and not len(sample.queue) and sample.size:
             size = self.model.design_size(sample.size + budget.evaluations)
             sample.top_up(size or self.size * self.goal.sampled, self.view)
+        if self.visited is not None and self.visited.exhausted:
+            self.done = True
+            return
         if len(sample.queue) or not len(self.evolution.state.members):
             self._stage = self._turn = Stage.sample
             return
@@ -409,7 +423,10 @@ class Search:
 
     def _launch(self, plan: WavePlan | None) -> bool:
         if plan is not None:
-            self.descents.wave, self.descents.cost = Wave(plan, self.settings), 0.0
+            self.descents.wave, self.descents.cost = (
+                Wave(plan, self.settings, self.goal.kinds > 0),
+                0.0,
+            )
         return plan is not None
 
     def _go_on_refining(self, planner: Planner) -> None:

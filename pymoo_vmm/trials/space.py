@@ -92,6 +92,11 @@ class Space:
         return self.kinds != Kind.REAL
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the problem takes its designs as rows of floats."""
+        return self.keys is None and not self.kinds.any()
+
+    @property
     def free(self) -> Array:
         """Which variables have derivatives: the real ones that can move."""
         return (self.lower < self.upper) & ~self.discrete
@@ -171,26 +176,6 @@ class Space:
             for number in compress(count(), matches):
                 return number
         raise ValueError(f"{key!r} is {design[key]!r}, which is not among {self.options[j]}.")
-
-
-def read_bounds(problem: Problem) -> tuple[Array, Array]:
-    """Return the bounds of a problem whose variables are an array of real numbers."""
-    space = Space.of(problem)
-    remedy = "Gradients need continuous variables; use an evolutionary algorithm such as "
-    if space.keys is not None:
-        raise ValueError(
-            "The problem is a mixed-variable one: it declares `vars`. If all are real, declare "
-            f"n_var, xl and xu instead. {remedy}MixedVariableGA otherwise."
-        )
-    if space.discrete.any():
-        raise ValueError(
-            f"The problem has {Kind(space.kinds[0]).name.lower()} variables. {remedy}NSGA2."
-        )
-    return space.lower, space.upper
-
-
-def _equal(a: object, b: object) -> bool:
-    return np.array_equal(np.array(a, dtype=object), np.array(b, dtype=object))
 
 
 def _read_variable(key: str, variable: object) -> tuple[Kind, float, float]:

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from pymoo_vmm import check_gradients
-from pymoo_vmm.derivatives import dense
+from pymoo_vmm.outputs import dense
 from tests.derivatives.support import (
     Made,
     Oracle,

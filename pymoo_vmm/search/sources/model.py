@@ -88,7 +88,7 @@ class ModelSource:
         if (
             not len(results)
             or not view.goal.surrogate
-            or (view.budget.exact and not self.surrogate)
+            or (view.budget.exact and not view.budget.partly_flat)
         ):
             return
         self.waiting.append(Sample(results.X, results.values))

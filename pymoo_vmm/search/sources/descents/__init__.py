@@ -107,7 +107,7 @@ class DescentSource:
     ) -> None:
         """Look for plateaus, and find the scales of the objectives."""
         settings = view.settings
-        free = settings.upper > settings.lower
+        free = (settings.upper > settings.lower) & (view.kinds == 0)
         self.diagnosis.see_first_jacobians(J[:, :, free] * settings.width[free], settings.n_obj)
         if self.diagnosis.plateaus and view.goal.evolve:
             wave.plan.steps_left *= _ON_PLATEAUS

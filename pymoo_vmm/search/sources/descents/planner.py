@@ -129,6 +129,11 @@ class Planner:
         if wave is None:
             return None
         aimed, pushing = wave
+        if (discrete := self.goal.kinds > 0).any():
+            # A blend of two choices is neither, so each descent keeps those of its parent.
+            ends, planned = source.refinement.ends, source.refinement.aimed
+            assert ends is not None and planned is not None
+            aimed.X = np.where(discrete, ends.points.X[planned.parent], aimed.X)
         source.n_started += len(aimed)
         exploring, steps = source.refinement.exploring, self._refinement_steps()
         return WavePlan(

@@ -8,7 +8,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent import memory
 from pymoo_vmm.descent.engine import Descent
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.descent.state import Points, Starts
+from pymoo_vmm.descent.state import Outcome, Points, Starts
 from pymoo_vmm.descent.status import CONVERGED, STALLED
 from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.archive import Archive
@@ -63,9 +63,14 @@ class WavePlan:
 class Wave:
     """A `WavePlan` in execution. Each descent waits only for its own trial."""
 
-    def __init__(self, plan: WavePlan, settings: Settings) -> None:
+    def __init__(self, plan: WavePlan, settings: Settings, discrete: Array) -> None:
         self.plan, self.settings = plan, settings
         own = replace(settings, line_search="armijo") if plan.monotone else settings
+        # The engine sees discrete variables as fixed at 0, and each descent holds its own values.
+        self._held = np.where(discrete, np.rint(plan.starts.X), 0.0) if discrete.any() else None
+        if self._held is not None:
+            lower, upper = np.where(discrete, 0.0, [settings.lower, settings.upper])
+            own, plan.starts.X = replace(own, lower=lower, upper=upper), plan.starts.X * ~discrete
         self.descent = Descent(own, warm_starts=not plan.monotone)
         # By the descents' places in the plan: which have a trial out.
         self._out = np.zeros(len(plan.starts), dtype=bool)
@@ -98,7 +103,7 @@ class Wave:
         X, ids = self.descent.trials(), self.descent.ids
         rows = np.flatnonzero(~self._out[self._places(ids)])[:count]
         self._out[self._places(ids[rows])] = True
-        trials = Trials.at(X, Origin.descent, ids, wants_jacobian=True)
+        trials = Trials.at(self._whole(X, ids), Origin.descent, ids, wants_jacobian=True)
         return trials if len(rows) == len(ids) else trials.take(rows)
 
     def aim(self, typical: Array, rng: np.random.Generator) -> None:
@@ -145,6 +150,20 @@ class Wave:
             leaving = self._stragglers(live, archive.feasible) | self._losers(live, archive)
             if leaving.any():
                 descent.stop(live.start[leaving])
+
+    def outcome(self) -> Outcome:
+        """Return the ends of all descents, in the order of the plan."""
+        outcome = self.descent.outcome()
+        outcome.points.X = self._whole(outcome.points.X, outcome.points.start)
+        return outcome
+
+    def report(self) -> Points:
+        """Return where all descents that have begun stand."""
+        points = self.descent.report()
+        return replace(points, X=self._whole(points.X, points.start))
+
+    def _whole(self, X: Array, ids: Array) -> Array:
+        return X if self._held is None else X + self._held[self._places(ids)]
 
     def _places(self, ids: Array) -> Array:
         return ids - self.plan.starts.ids[0]
