@@ -75,7 +75,7 @@ MATERIALS = {
 
 
 class Boom(ElementwiseProblem):
-    """The price of a boom against its mass: four parts of one material each, 20 diameters, and stays."""
+    """The price of a boom against its mass: the materials of four parts, 20 diameters, stays."""
 
     def __init__(self):
         kinds = {f"d{i}": Real(bounds=(10, 120)) for i in range(20)}

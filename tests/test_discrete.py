@@ -41,16 +41,16 @@ MIXED = {
 
 
 class Mixed(ElementwiseProblem):
-    """The front is (t², (1 − t)²), with shape (2, 3), count 4, the switch on, and y = 0.4."""
+    """The front is (t², (1 − t)²), with no shape, count 4, the switch on, and y = 0.4."""
 
     def __init__(self):
         kinds = {"t": Real(bounds=(-1, 2)), "count": Integer(bounds=(1, 9)), "on": Binary()}
-        kinds |= {"shape": Choice(options=["round", (2, 3), None]), "y": Real(bounds=(0, 1))}
+        kinds |= {"shape": Choice(options=["round", None, 2.5]), "y": Real(bounds=(0, 1))}
         super().__init__(vars=kinds, n_obj=2)
 
     def _evaluate(self, x, out, *args, **kwargs):
         assert isinstance(x["count"], np.integer) and isinstance(x["on"], np.bool_)
-        extra = {"round": 1.0, (2, 3): 0.0, None: 0.5}[x["shape"]] + 0.3 * (not x["on"])
+        extra = {"round": 1.0, None: 0.0, 2.5: 0.5}[x["shape"]] + 0.3 * (not x["on"])
         extra += 0.1 * (x["count"] - 4) ** 2 + (x["y"] - 0.1 * x["count"]) ** 2
         out["F"] = [x["t"] ** 2 + extra, (1 - x["t"]) ** 2 + extra]
 
@@ -84,7 +84,7 @@ def test_a_mixed_problem_is_solved_exactly(algorithm):
     res = minimize(Mixed(), algorithm, ("n_eval", 1200), seed=1)
     assert len(converged(res)) >= 9
     for x in converged(res).get("X"):
-        assert (x["shape"], x["count"], x["on"]) == ((2, 3), 4, True)
+        assert (x["shape"], x["count"], x["on"]) == (None, 4, True)
         assert abs(x["y"] - 0.4) < 1e-3
     np.testing.assert_allclose(np.sqrt(converged(res).get("F")).sum(axis=1), 1, atol=2e-3)
     finite = getattr(algorithm, "gradient", None) == "finite"

@@ -191,7 +191,7 @@ class Search:
             failed = self.evolution.state.members
             shown = report.points(archive, self.progress, self.descents, failed, self.done)
         if self.visited is not None and self.visited.size < np.inf and archive.feasible:
-            # With nothing to descend in, a point has converged once it has outlasted its neighbours.
+            # With nothing to descend in, a point has converged once its neighbours are known.
             shown.status = np.where(self.visited.is_surrounded(shown.X), CONVERGED, shown.status)
         return shown
 

@@ -178,6 +178,10 @@ class Space:
         raise ValueError(f"{key!r} is {design[key]!r}, which is not among {self.options[j]}.")
 
 
+def _equal(a: object, b: object) -> bool:
+    return np.array_equal(np.array(a, dtype=object), np.array(b, dtype=object))
+
+
 def _read_variable(key: str, variable: object) -> tuple[Kind, float, float]:
     kind = next((kind for cls, kind in _KINDS.items() if isinstance(variable, cls)), None)
     if kind is None:

@@ -11,8 +11,8 @@ import pymoo.problems
 import pytest
 from pymoo.core.problem import Problem
 
-from pymoo_vmm.derivatives import read_bounds
 from pymoo_vmm.derivatives.plan import GradientWarning
+from pymoo_vmm.trials.space import Space
 from tests.derivatives.support import central, differentiated, interior
 
 ARGUMENTS = {"n_var": 10, "n_obj": 3, "difficulty": 1, "difficulty_factors": 1}
@@ -29,7 +29,7 @@ def shipped():
                 needed = [p.name for p in parameters if p.default is p.empty]
                 try:
                     problem = kind(**{key: ARGUMENTS[key] for key in needed if key in ARGUMENTS})
-                    read_bounds(problem)
+                    assert Space.of(problem).is_plain
                     F = problem.evaluate(interior(problem, 2), return_values_of=["F"])
                 except Exception:  # a base class, discrete variables or a missing simulator
                     continue

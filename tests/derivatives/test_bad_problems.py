@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem
-from pymoo.core.variable import Integer, Real
+from pymoo.core.variable import Choice, Integer, Real
 from pymoo.optimize import minimize
 
 from pymoo_vmm import VMM, check_gradients
@@ -19,10 +19,9 @@ def bounded(xl, xu):
 @pytest.mark.parametrize(
     ("problem", "message"),
     [
-        (Made(bowls, vtype=int), "integer variables"),
-        (Made(bowls, type_var=np.int64), "integer variables"),
-        (Made(bowls, vtype=bool), "binary variables"),
-        (ElementwiseProblem(vars={"a": Real(bounds=(0, 1)), "b": Integer(bounds=(0, 3))}), "mixed"),
+        (Made(bowls, vtype=object), "neither integers nor booleans"),
+        (ElementwiseProblem(vars={"a": Real(bounds=(0, 1)), "b": Choice()}), "no options"),
+        (ElementwiseProblem(vars={"a": Integer(bounds=(0.2, 0.8))}), "no value for variable a"),
         (Made(bowls, n_var=-1), "n_var=-1"),
         (bounded([0, 0, 3, 0], 2), r"xl\[2\] = 3 and xu\[2\] = 2"),
         (bounded([0, None, 0, 0], 2), r"xl\[1\] is None or NaN.*-np.inf"),

@@ -9,11 +9,6 @@ from pymoo.core.repair import Repair
 from pymoo.operators.crossover.sbx import SBX
 from pymoo.operators.mutation.pm import PM
 from pymoo.operators.repair.rounding import RoundingRepair
-from pymoo.operators.sampling.rnd import (
-    BinaryRandomSampling,
-    IntegerRandomSampling,
-    PermutationRandomSampling,
-)
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
@@ -134,16 +129,6 @@ def test_finalize_is_called_once(spread):
             self.n_closed += 1
 
     assert minimize(Plain(two_bowls, 2), Closing(5, spread=spread), seed=1).algorithm.n_closed == 1
-
-
-@pytest.mark.parametrize(
-    "kind", [BinaryRandomSampling, IntegerRandomSampling, PermutationRandomSampling]
-)
-def test_discrete_samplings_are_refused(kind):
-    problem = Plain(two_bowls, 4, 0, 3)
-    with pytest.raises(ValueError, match=kind.__name__):
-        minimize(problem, VMM(10, sampling=kind()), seed=1)
-    assert not problem.calls
 
 
 def test_a_changing_tolerance_is_refused_by_name():
