@@ -17,13 +17,13 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import numpy as np
 from pymoo.optimize import minimize
 
-from benchmarks.large import Oscillator, SteppedBeam
+from benchmarks.large import Chain, Oscillator, SteppedBeam
 from benchmarks.shares import shares
 from benchmarks.tables import print_table
 from pymoo_vmm import VMM
 
-FAMILIES = {"beam": SteppedBeam, "oscillator": Oscillator}
-USUAL = ["beam-25", "beam-100", "oscillator-30", "oscillator-100"]
+FAMILIES = {"beam": SteppedBeam, "oscillator": Oscillator, "chain": Chain}
+USUAL = ["beam-25", "beam-100", "oscillator-30", "oscillator-100", "chain-100"]
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 WARM = {
     "ipopt.warm_start_init_point": "yes",
@@ -90,7 +90,7 @@ def row(name, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("names", nargs="*", default=USUAL, help="beam-N or oscillator-N")
+    parser.add_argument("names", nargs="*", default=USUAL, help="beam-N, oscillator-N or chain-N")
     parser.add_argument("--seeds", type=int, default=5, help="run seeds 1 to this number")
     args = parser.parse_args()
     # Loading the solver's libraries is no part of its time.

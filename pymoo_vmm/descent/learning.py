@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, combine, norm
-from pymoo_vmm.descent import quasi_newton
+from pymoo_vmm.arrays import Array, combine, dot, norm
+from pymoo_vmm.descent import partitioned, quasi_newton
+from pymoo_vmm.descent.metrics import PartitionedBFGS
 from pymoo_vmm.descent.safeguards import bundle, null_step, sampling, scaling, stiffness, units
 from pymoo_vmm.descent.safeguards.bundle import Sample
 from pymoo_vmm.descent.settings import Settings
@@ -25,6 +26,11 @@ def learn(
     F, slopes = (old.values[:, :m], new.values[:, :m]), (old.J[:, :m], new.J[:, :m])
     smooth = scaling.after_step(state.scales, F, slopes, state.error[:, :m], s, moving)
     crossed = _keep_cuts(state, new, s, null, exact, settings) if exact.any() else exact
+    if isinstance(settings.metric, PartitionedBFGS):
+        metric, slack = state.metric, np.abs(new.values) + dot(np.abs(new.J), np.abs(s)[:, None])
+        wanted = settings.metric.needs_elements(metric.arrays) & ~state.bundle.in_use
+        weights, Y = points.weights * metric.scale[:, None], new.J - old.J
+        metric.arrays = partitioned.update(metric.arrays, s, Y, weights, slack, wanted)
     if not moving.all():
         s = s * moving
         y *= moving

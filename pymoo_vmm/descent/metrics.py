@@ -5,7 +5,8 @@ from typing import Protocol, TypeAlias, runtime_checkable
 import numpy as np
 
 from pymoo_vmm.arrays import Array, dot, solve
-from pymoo_vmm.descent.qp import LowRank, has_many_rows
+from pymoo_vmm.descent import partitioned
+from pymoo_vmm.descent.qp import Inverse, LowRank, has_many_rows
 
 # A metric's state, under names of its own choice.
 MetricArrays: TypeAlias = dict[str, Array]
@@ -154,7 +155,7 @@ class ScaledBFGS:
     def apply(self, state: MetricArrays, vectors: Array) -> Array:
         return self.expanded(state, np.ones(len(vectors)))(None, vectors)
 
-    def expanded(self, state: MetricArrays, scale: Array) -> LowRank:
+    def expanded(self, state: MetricArrays, scale: Array) -> Inverse:
         """Return scale · B⁻¹, where B⁻¹ = (I − PᵀY) H₀ (I − YᵀP) + PᵀP = H₀ + PᵀW + WᵀP."""
         P, Y, H0 = state["P"], state["Y"], state["H0"] * scale[:, None]
         HY = Y * H0[:, None]
@@ -189,10 +190,37 @@ class ScaledBFGS:
         return {"P": P, "Y": Y, "H0": H0, "s2": s2, "y2": y2, "misfit": misfit}
 
 
+class PartitionedBFGS(ScaledBFGS):
+    """The sparse Hessian of `partitioned` where a diagonal fails, and else `ScaledBFGS`."""
+
+    def __init__(self, n_obj: int, n_constraints: int) -> None:
+        super().__init__()
+        self.rows = n_obj, n_obj + n_constraints
+
+    def initial(self, n_starts: int, n_var: int) -> MetricArrays:
+        return super().initial(n_starts, n_var) | partitioned.initial(n_starts, n_var, *self.rows)
+
+    def expanded(self, state: MetricArrays, scale: Array) -> Inverse:
+        return partitioned.inverse(state, scale, super().expanded(state, scale))
+
+    def needs_elements(self, state: MetricArrays) -> Array:
+        """Return where neither the diagonal nor the identity has predicted the steps."""
+        plain, scaled, count = state["misfit"].T
+        return np.minimum(plain, scaled) >= _MOST_MISFIT * count
+
+
 def build_metric(
-    choice: str | Metric, n_var: int, max_iter: int, as_printed: bool, n_constraints: int = 0
+    choice: str | Metric,
+    n_var: int,
+    max_iter: int,
+    as_printed: bool,
+    n_constraints: int = 0,
+    n_aimed: int = 0,
 ) -> Metric:
-    """Return the metric for an option. It depends on the sizes, never on the other starts."""
+    """Return the metric for an option. It depends on the sizes, never on the other starts.
+
+    `n_aimed` is the number of objectives if a search aims the descents, and else 0.
+    """
     if not isinstance(choice, str):
         return choice
     if choice == "identity":
@@ -200,7 +228,7 @@ def build_metric(
     if choice == "diagonal":
         return Diagonal()
     if choice == "auto" and n_var > _SCALED_FROM and has_many_rows(n_constraints, n_var):
-        return ScaledBFGS()
+        return PartitionedBFGS(n_aimed, n_constraints) if n_aimed else ScaledBFGS()
     if choice == "bfgs" or (choice == "auto" and n_var <= _DENSE_LIMIT):
         return DenseBFGS(rescale=not as_printed)
     if choice == "auto" and as_printed:
@@ -214,5 +242,5 @@ def numbers_per_start(metric: Metric, n_var: int) -> int:
     if isinstance(metric, DenseBFGS):
         return n_var**2
     if isinstance(metric, ScaledBFGS):
-        return n_var * (2 * metric.memory + 3)
+        return n_var * 2 * metric.memory + sum(a.size for a in metric.initial(1, n_var).values())
     return 2 * n_var * min(metric.memory, 20) if isinstance(metric, PairedBFGS) else 0
