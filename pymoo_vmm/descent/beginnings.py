@@ -5,10 +5,10 @@ from typing import TypeVar, cast
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.descent import quasi_newton, stopping
+from pymoo_vmm.descent import quasi_newton, stopping, verdict
 from pymoo_vmm.descent.directions import Directions
 from pymoo_vmm.descent.model import Model
-from pymoo_vmm.descent.safeguards import bundle, sampling, scaling, steep, units
+from pymoo_vmm.descent.safeguards import bundle, flatness, sampling, scaling, steep, units
 from pymoo_vmm.descent.sqp_state import SQPState
 from pymoo_vmm.descent.state import Outcome, Points, Starts, WarmStart
 from pymoo_vmm.descent.status import CONVERGED, STALLED
@@ -57,12 +57,15 @@ class Beginnings(Directions[S]):
         scales: scaling.GradientScales,
         variation: Array,
         warm: WarmStart | None,
+        nearby: flatness.FlatnessState | None = None,
     ) -> S:
         settings = self.settings
         J, error = units.convert(J, error, units.of(unit, settings), settings)
         limit = steep.limits(variation)
         steep.soften(J, points.X, limit, settings)
         state = self._extend(SQPState.at(points, J, error, unit, limit, rows, scales, settings))
+        if nearby is not None:
+            state.flatness = nearby
         self._measure(state)
         self._reset_metric(state, np.ones(len(state), dtype=bool))
         state.metric.level_at_reset = state.metric.level.copy()
@@ -87,6 +90,7 @@ class Beginnings(Directions[S]):
         if self.settings.loose or state.stiffness.factors.size:
             self._refine_units(state)
         stopping.name_failures(state.points, state.stall, state.unit, self.settings)
+        verdict.judge_flatness(state, self.settings)
 
     def _refine_units(self, state: S) -> None:
         """Begin again, in smaller units, where a start stopped in units that are too large."""
@@ -109,5 +113,15 @@ class Beginnings(Directions[S]):
             extent, on_front = old.scales.extent, old.scales.on_front
             scales = scaling.GradientScales.initial(extent, on_front, settings)
             variation = old.steep / steep.STEEP
-            part = self._begin(old.points, J, error, unit[mask], old.model, scales, variation, None)
+            part = self._begin(
+                old.points,
+                J,
+                error,
+                unit[mask],
+                old.model,
+                scales,
+                variation,
+                None,
+                old.flatness,
+            )
             state.put(mask, part)

@@ -8,6 +8,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.descent import line_search, model, quasi_newton, verdict
 from pymoo_vmm.descent.line_search import LineSearchState
+from pymoo_vmm.descent.metrics import PartitionedBFGS
 from pymoo_vmm.descent.model import Direction
 from pymoo_vmm.descent.qp import QP, Solution, Solver
 from pymoo_vmm.descent.quasi_newton import MetricState
@@ -48,7 +49,9 @@ class Directions(Generic[S]):
             self._sample(state)
         # Damping can inflate a metric until its direction is lost in rounding.
         most = _MOST_BLUR * state.metric.level * np.maximum(-points.theta, _LEAST_THETA)
-        lost = (found.blur > most) | ~np.isfinite(points.theta)
+        # With many rows this bound is far too high, and a search would lose its sparse Hessians.
+        lost = (found.blur > most) & (not isinstance(settings.metric, PartitionedBFGS))
+        lost |= ~np.isfinite(points.theta)
         self._redirect(state, lost | (restoring & ~state.penalty.elastic))
         self._steer(state)
         self._redirect(state, verdict.judge(state, qp, effort, crawling, settings))

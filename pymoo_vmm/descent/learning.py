@@ -5,7 +5,15 @@ import numpy as np
 from pymoo_vmm.arrays import Array, combine, dot, norm
 from pymoo_vmm.descent import partitioned, quasi_newton
 from pymoo_vmm.descent.metrics import PartitionedBFGS
-from pymoo_vmm.descent.safeguards import bundle, null_step, sampling, scaling, stiffness, units
+from pymoo_vmm.descent.safeguards import (
+    bundle,
+    flatness,
+    null_step,
+    sampling,
+    scaling,
+    stiffness,
+    units,
+)
 from pymoo_vmm.descent.safeguards.bundle import Sample
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp_state import SQPState
@@ -25,6 +33,10 @@ def learn(
     moving = ~direction.active | ((settings.lower < new.X) & (settings.upper > new.X))
     F, slopes = (old.values[:, :m], new.values[:, :m]), (old.J[:, :m], new.J[:, :m])
     smooth = scaling.after_step(state.scales, F, slopes, state.error[:, :m], s, moving)
+    known = state.flatness.view()
+    flatness.after_step(state.flatness, old, new, units.of(state.unit, settings), smooth, settings)
+    if null.any():
+        state.flatness.put(null, known.take(null))
     crossed = _keep_cuts(state, new, s, null, exact, settings) if exact.any() else exact
     if isinstance(settings.metric, PartitionedBFGS):
         metric, slack = state.metric, np.abs(new.values) + dot(np.abs(new.J), np.abs(s)[:, None])

@@ -12,6 +12,7 @@ from pymoo_vmm.descent import learning, line_search, model, stopping
 from pymoo_vmm.descent.beginnings import Beginnings
 from pymoo_vmm.descent.safeguards import (
     bundle,
+    flatness,
     null_step,
     sampling,
     scaling,
@@ -23,7 +24,7 @@ from pymoo_vmm.descent.safeguards import (
 )
 from pymoo_vmm.descent.safeguards.bundle import Sample
 from pymoo_vmm.descent.sqp_state import SQPState
-from pymoo_vmm.descent.status import INFEASIBLE, LIVE, STALLED
+from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, STALLED
 
 S = TypeVar("S", bound=SQPState)
 
@@ -39,11 +40,14 @@ class SQPSteps(Beginnings[S]):
             X += state.search.correction * alpha**2
         X *= units.of(state.unit, self.settings)
         X += state.points.X
+        if (probing := state.flatness.probing).any():
+            X[probing] = flatness.probe(state.points.X[probing], self.settings)
         return np.clip(X, self.settings.lower, self.settings.upper, out=X)
 
     def accepts(self, state: S, values: Array) -> Array:
         """Return which trial points pass the line search, or deserve a null step."""
         passes, search, bundled = self._passes(state, values), state.search, state.bundle.in_use
+        passes |= state.flatness.probing
         if passes.all() or not self.handles_kinks:
             return passes
         change, exact = self._change(state, values), bundle.is_exact(state.error)
@@ -71,7 +75,7 @@ class SQPSteps(Beginnings[S]):
         factor = line_search.shrinkage(search, direction, change, finite, weight, settings)
         factor[self._correct(state, change, finite)] = 1.0
         search.alpha = search.alpha * factor
-        lost = line_search.is_exhausted(search.alpha, direction.d)
+        lost = line_search.is_exhausted(search.alpha, direction.d) | state.flatness.probing
         if lost.any():
             part = state.take(lost)
             self._measure(part)
@@ -81,19 +85,27 @@ class SQPSteps(Beginnings[S]):
 
     def move(self, state: S, values: Array, J: Array, error: Array) -> None:
         """Take the step to the trial point, unless that lies behind a wall."""
-        hit, trapped = wall.behind(state.iterate, Sample(state.trial, values, J), self.settings)
-        if not hit.any():
+        settings, points, new = self.settings, state.points, Sample(state.trial, values, J)
+        hit, trapped = wall.behind(state.iterate, new, settings)
+        if (probed := state.flatness.probing).any():
+            verdicts = np.where(flatness.rises(state.iterate, new, settings), CONVERGED, STALLED)
+            points.status, points.n_steps = (
+                np.where(probed, verdicts, LIVE),
+                points.n_steps - probed,
+            )
+            hit &= ~probed
+        going = ~(hit | probed)
+        if going.all():
             self._step(state, values, J, error)
-        else:
-            stopped, going = state.take(hit), state.take(~hit)
-            stopped.stall.n_walls = stopped.stall.n_walls + 1
-            self._take_back(stopped, np.full(values[hit].shape, np.nan))
-            stopped.points.status[stopped.stall.n_walls >= wall.MOST_HITS] = STALLED
-            stopping.name_failures(stopped.points, stopped.stall, stopped.unit, self.settings)
-            state.put(hit, stopped)
-            if len(going):
-                self._step(going, values[~hit], J[~hit], error[~hit])
-                state.put(~hit, going)
+        elif going.any():
+            with state.part(going) as part:
+                self._step(part, values[going], J[going], error[going])
+        if hit.any():
+            with state.part(hit) as part:
+                part.stall.n_walls = part.stall.n_walls + 1
+                self._take_back(part, np.full(values[hit].shape, np.nan))
+                part.points.status[part.stall.n_walls >= wall.MOST_HITS] = STALLED
+                stopping.name_failures(part.points, part.stall, part.unit, settings)
         state.points.status[trapped] = INFEASIBLE
 
     def _step(self, state: S, values: Array, J: Array, error: Array) -> None:

@@ -1,5 +1,7 @@
 """The state of the SQP method. Each part is declared in the file that keeps it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +12,7 @@ from pymoo_vmm.descent.line_search import LineSearchState
 from pymoo_vmm.descent.model import Direction, Model
 from pymoo_vmm.descent.quasi_newton import MetricState
 from pymoo_vmm.descent.safeguards.bundle import Bundle, Sample
+from pymoo_vmm.descent.safeguards.flatness import FlatnessState
 from pymoo_vmm.descent.safeguards.null_step import NullStepState
 from pymoo_vmm.descent.safeguards.penalty import PenaltyState
 from pymoo_vmm.descent.safeguards.sampling import SamplingState
@@ -43,11 +46,19 @@ class SQPState(Running):
     stiffness: StiffnessState
     bundle: Bundle
     sampling: SamplingState
+    flatness: FlatnessState
 
     @property
     def iterate(self) -> Sample:
         """The point with its values and Jacobian."""
         return Sample(self.points.X, self.points.values, self.J)
+
+    @contextmanager
+    def part(self, mask: Array) -> Iterator[Self]:
+        """Lend the starts of a mask, and write them back afterwards."""
+        part = self.take(mask)
+        yield part
+        self.put(mask, part)
 
     def go_to(self, new: Sample, error: Array, null: Array) -> None:
         """Make a trial point the iterate, except where the step is `null`. Its J is used up."""
@@ -94,4 +105,7 @@ class SQPState(Running):
             stiffness=StiffnessState.initial(count),
             bundle=Bundle.empty(points.values, J, settings),
             sampling=SamplingState.initial(count),
+            flatness=FlatnessState(
+                points.X.copy(), np.zeros_like(J[:, :m]), np.zeros(count, dtype=bool)
+            ),
         )

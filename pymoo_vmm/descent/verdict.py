@@ -6,7 +6,14 @@ from pymoo_vmm.arrays import Array, dot
 from pymoo_vmm.descent import criticality, stopping, subgradients
 from pymoo_vmm.descent.model import with_multipliers
 from pymoo_vmm.descent.qp import QP
-from pymoo_vmm.descent.safeguards import null_step, penalty, steep, stiffness, units
+from pymoo_vmm.descent.safeguards import (
+    flatness,
+    null_step,
+    penalty,
+    steep,
+    stiffness,
+    units,
+)
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp_state import SQPState
 from pymoo_vmm.descent.status import CONVERGED, LIVE, MAX_ITER, STALLED
@@ -92,3 +99,21 @@ def judge(
     weights = with_multipliers(state.model, found.w[:, :m], found.w, settings)
     points.weights[critical] = weights[critical]
     return retry
+
+
+def judge_flatness(state: SQPState, settings: Settings) -> None:
+    """Certify the starts that ended at a flat minimum, and probe those that may be on a plateau."""
+    points, known, m = state.points, state.flatness, settings.n_obj
+    status = points.status
+    if (failed := (status == STALLED) | (status == MAX_ITER)).any():
+        unit = units.of(state.unit, settings)
+        flat = flatness.has_vanished(known, state.iterate, state.error, unit, settings)
+        failed &= np.where(state.model.self_scaled, flat.any(axis=1), flat.all(axis=1))
+        status[failed], points.theta = CONVERGED, np.where(failed, 0.0, points.theta)
+        points.weights[failed] = np.pad(flat, ((0, 0), (0, settings.n_values - m)))[failed]
+    if (doubtful := status == CONVERGED).any():
+        doubtful &= flatness.may_be_plateau(
+            state.iterate, state.scales.curvature, points.n_steps, settings
+        )
+        status[doubtful] = np.where(known.probing, STALLED, LIVE)[doubtful]
+        known.probing = known.probing | doubtful
