@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, norm
+from pymoo_vmm.arrays import Array, finite_rows, norm
 from pymoo_vmm.baselines._base import MatrixBaseline
 from pymoo_vmm.baselines._steps import MatrixState, MatrixSteps, identities
 from pymoo_vmm.descent.engine import Engine
@@ -20,34 +20,34 @@ _FLOOR = 1e-6
 
 
 @dataclass
-class _State(MatrixState):
+class _NewtonState(MatrixState):
     due: Array  # (K,) whether the Hessians are still those of the point before
 
 
-class _NewtonSteps(MatrixSteps[_State]):
+class _NewtonSteps(MatrixSteps[_NewtonState]):
     """Marks the starts that have moved as `due` for new Hessians.
 
     A point is first judged with the Hessians of the one before, so the last point needs none.
     """
 
-    state_type = _State
+    state_type = _NewtonState
 
-    def _extend(self, state: SQPState) -> _State:
+    def _extend(self, state: SQPState) -> _NewtonState:
         B, due = identities(*state.J.shape), np.ones(len(state), dtype=bool)
-        return _State(**vars(state), B=B, value=np.zeros(len(B)), due=due)
+        return _NewtonState(**vars(state), B=B, value=np.zeros(len(B)), due=due)
 
-    def move(self, state: _State, values: Array, J: Array, error: Array) -> None:
+    def move(self, state: _NewtonState, values: Array, J: Array, error: Array) -> None:
         super().move(state, values, J, error)
         state.due = np.ones(len(J), dtype=bool)
 
-    def probes(self, state: _State) -> Array:
+    def probes(self, state: _NewtonState) -> Array:
         """Return, for each start, a point beside it for each variable that can move."""
         X, free = state.points.X, np.flatnonzero(self.settings.lower < self.settings.upper)
         probes = np.repeat(X[:, None, :], len(free), axis=1)
         probes[:, np.arange(len(free)), free] = self._beside(state)[:, free]
         return probes.reshape(-1, X.shape[1])
 
-    def measure(self, state: _State, J: Array) -> None:
+    def measure(self, state: _NewtonState, J: Array) -> None:
         """Set the Hessians from the Jacobians at `probes`, and take the direction again."""
         settings, (count, m, n) = self.settings, state.J.shape
         free = settings.lower < settings.upper
@@ -66,19 +66,16 @@ class _NewtonSteps(MatrixSteps[_State]):
         self._solve(state)
         state.trial = self.trial(state)
 
-    def _beside(self, state: _State) -> Array:
+    def _beside(self, state: _NewtonState) -> Array:
         """Return the value that each variable takes in its probe, toward its farther bound."""
         settings, X = self.settings, state.points.X
         with np.errstate(all="ignore"):
             error = np.nan_to_num(state.error / norm(state.J)).max(axis=1) + settings.precision
-        step = np.clip(np.sqrt(error), _SHORTEST, _LONGEST)[:, None] * units.of(
-            state.unit, settings
-        )
-        step = np.where(settings.upper - X >= X - settings.lower, step, -step)
-        return np.clip(X + step, settings.lower, settings.upper)
+        share = np.clip(np.sqrt(error), _SHORTEST, _LONGEST)[:, None]
+        return settings.beside(X, share * units.of(state.unit, settings))
 
 
-class _NewtonDescent(Engine[_State]):
+class _NewtonDescent(Engine[_NewtonState]):
     """Probes take rounds of their own, so they are counted, told and saved like any point."""
 
     steps: _NewtonSteps
@@ -86,7 +83,7 @@ class _NewtonDescent(Engine[_State]):
     def __init__(self, settings: Settings, starts: Starts | None = None) -> None:
         super().__init__(settings, _NewtonSteps(settings), starts)
 
-    def _due(self) -> list[_State]:
+    def _due(self) -> list[_NewtonState]:
         return [block for block in self.blocks if block.due.any()]
 
     def trials(self) -> Array:
@@ -94,9 +91,7 @@ class _NewtonDescent(Engine[_State]):
         return np.concatenate(probes) if probes else super().trials()
 
     def wanted(self, values: Array) -> Array:
-        if self._due():
-            return np.asarray(np.isfinite(values).all(axis=1))
-        return super().wanted(values)
+        return finite_rows(values) if self._due() else super().wanted(values)
 
     def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
         if not self._due():
@@ -104,14 +99,11 @@ class _NewtonDescent(Engine[_State]):
             return
         found = np.full((len(values), *J.shape[1:]), np.nan)
         found[np.flatnonzero(accepted)[: len(J)]] = J
-        each = np.count_nonzero(self.settings.lower < self.settings.upper)
         for block in self._due():
             due = block.due
-            own, found = np.split(found, [each * due.sum()])
-            part = block.take(due)
-            with np.errstate(all="ignore"):
+            own, found = np.split(found, [self.settings.n_free * due.sum()])
+            with block.part(due.copy()) as part, np.errstate(all="ignore"):
                 self.steps.measure(part, own)
-            block.put(due.copy(), part)
 
 
 class Newton(MatrixBaseline):

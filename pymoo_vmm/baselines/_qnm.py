@@ -11,22 +11,20 @@ from pymoo_vmm.baselines._steps import MatrixState, MatrixSteps, identities
 from pymoo_vmm.baselines._subproblem import MinimaxQP, solve
 from pymoo_vmm.descent.engine import Engine
 from pymoo_vmm.descent.paper import PaperState, PaperSteps
-from pymoo_vmm.descent.quasi_newton import DAMPING
+from pymoo_vmm.descent.quasi_newton import DAMPING, damped
 from pymoo_vmm.descent.safeguards import units
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp_state import SQPState
 from pymoo_vmm.descent.state import Starts
 
 
-def _bfgs(B: Array, s: Array, Y: Array, damped: bool) -> Array:
+def _bfgs(B: Array, s: Array, Y: Array, damp: bool) -> Array:
     """Return the matrices after a step s that changed the gradients by Y; skip where sᵀy ≤ 0."""
     s = s[:, None, :]
     Bs = dot(B, s[:, :, None, :])
     sBs = dot(s, Bs)
-    if damped:
-        sy = dot(s, Y)
-        share = np.where(sy < DAMPING * sBs, (1 - DAMPING) * sBs / (sBs - sy), 1.0)[..., None]
-        Y = share * Y + (1 - share) * Bs
+    if damp:
+        Y = damped(Y, Bs, dot(s, Y), sBs, DAMPING)
     gained, lost = Y / np.sqrt(dot(s, Y))[..., None], Bs / np.sqrt(sBs)[..., None]
     pair = np.stack([gained, lost], axis=2)
     pair[~np.isfinite(pair).all(axis=(2, 3))] = 0.0
@@ -51,7 +49,7 @@ class _PaperSteps(PaperSteps[_PaperState]):
         return state.points.theta[:, None]
 
     def _learn(self, state: _PaperState, s: Array, Y: Array) -> None:
-        state.B = _bfgs(state.B, s, Y, damped=False)
+        state.B = _bfgs(state.B, s, Y, damp=False)
 
     def _solve(self, state: _PaperState) -> tuple[Array, Array, Array]:
         far = np.full(state.d.shape, np.inf)
@@ -60,39 +58,39 @@ class _PaperSteps(PaperSteps[_PaperState]):
 
 
 @dataclass
-class _State(MatrixState):
+class _QuasiNewtonState(MatrixState):
     unlearned: Array  # (K, m) whether a matrix has had no update since its reset
 
 
-class _Steps(MatrixSteps[_State]):
-    state_type = _State
+class _QuasiNewtonSteps(MatrixSteps[_QuasiNewtonState]):
+    state_type = _QuasiNewtonState
 
-    def move(self, state: _State, values: Array, J: Array, error: Array) -> None:
+    def move(self, state: _QuasiNewtonState, values: Array, J: Array, error: Array) -> None:
         settings, X = self.settings, state.trial
         unit = units.of(state.unit, settings)
         s = (X - state.points.X) / unit
         Y = units.convert(J.copy(), error, unit, settings)[0] - state.J
         # A variable that stays on its bound tells nothing about the curvature of the others.
-        Y *= ((s != 0) | ((settings.lower < X) & (settings.upper > X)))[:, None, :]
+        Y *= ((s != 0) | settings.inside(X))[:, None, :]
         # The first curvature that an objective shows sets the size of its whole matrix.
         size = dot(Y, s[:, None, :]) / dot(s, s)[:, None]
         first = state.unlearned & (size > 0) & (size < np.inf)
         B = np.where(first[..., None, None], size[..., None, None] * np.eye(X.shape[1]), state.B)
-        state.B, state.unlearned = _bfgs(B, s, Y, damped=True), np.zeros_like(first)
+        state.B, state.unlearned = _bfgs(B, s, Y, damp=True), np.zeros_like(first)
         super().move(state, values, J, error)
 
-    def _extend(self, state: SQPState) -> _State:
+    def _extend(self, state: SQPState) -> _QuasiNewtonState:
         B, unlearned = identities(*state.J.shape), np.ones(state.J.shape[:2], dtype=bool)
-        return _State(**vars(state), B=B, value=np.zeros(len(B)), unlearned=unlearned)
+        return _QuasiNewtonState(**vars(state), B=B, value=np.zeros(len(B)), unlearned=unlearned)
 
-    def _reset_metric(self, state: _State, mask: Array) -> None:
+    def _reset_metric(self, state: _QuasiNewtonState, mask: Array) -> None:
         super()._reset_metric(state, mask)
         state.unlearned = state.unlearned | mask[:, None]
 
 
 class _QuasiNewtonDescent(Engine[Any]):
     def __init__(self, settings: Settings, starts: Starts | None = None) -> None:
-        steps = _PaperSteps(settings) if settings.as_printed else _Steps(settings)
+        steps = _PaperSteps(settings) if settings.as_printed else _QuasiNewtonSteps(settings)
         super().__init__(settings, steps, starts)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymoo_vmm import arrays
 from pymoo_vmm.arrays import Array, combine, dot
 from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent.qp import solve_dual
@@ -199,7 +200,4 @@ def _solve_free(M: Array, free: Array, right: Array) -> Array:
     diagonal = np.einsum("kii->ki", M)
     # A matrix that is positive in exact arithmetic may be singular after rounding.
     diagonal += _ROUNDING * diagonal + ~(diagonal > 0)
-    try:
-        return np.linalg.solve(M, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(np.nan_to_num(M)) @ right
+    return arrays.solve(M, right)

@@ -7,7 +7,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent import quasi_newton, stopping, verdict
 from pymoo_vmm.descent.directions import Directions
-from pymoo_vmm.descent.model import Model
+from pymoo_vmm.descent.model import RowMap
 from pymoo_vmm.descent.safeguards import bundle, flatness, sampling, scaling, steep, units
 from pymoo_vmm.descent.sqp_state import SQPState
 from pymoo_vmm.descent.state import Outcome, Points, Starts, WarmStart
@@ -32,7 +32,7 @@ class Beginnings(Directions[S]):
             J,
             error,
             units.at_start(starts, J, settings),
-            Model.of(starts.scalarization, values, settings.n_obj),
+            RowMap.of(starts.scalarization, values, settings.n_obj),
             scaling.GradientScales.initial(extent, np.full(count, front is not None), settings),
             extent if starts.variation is None else starts.variation,
             starts.warm,
@@ -44,7 +44,7 @@ class Beginnings(Directions[S]):
         warm = quasi_newton.warm_start(state.metric, self.settings)
         if not self.settings.loose:
             warm.unit = state.unit
-        warm.kinks = bundle.heritage(state.bundle)
+        warm.kinks = bundle.kinks_to_inherit(state.bundle)
         return Outcome(state.points, warm, state.flat, nearby)
 
     def _begin(
@@ -53,7 +53,7 @@ class Beginnings(Directions[S]):
         J: Array,
         error: Array,
         unit: Array,
-        rows: Model,
+        rows: RowMap,
         scales: scaling.GradientScales,
         variation: Array,
         warm: WarmStart | None,

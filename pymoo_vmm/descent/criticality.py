@@ -33,7 +33,7 @@ _NO_CAP = 1e8
 
 
 @dataclass
-class Evidence(Batch):
+class Candidate(Batch):
     """What the test reads of an iterate."""
 
     F: Array  # (K, m)
@@ -68,7 +68,7 @@ def _doubt(weights: Array, error: Array, level: Array) -> Array:
     return 2 * dot(np.abs(weights), error) / level
 
 
-def residuals(at: Evidence, near: Nearby | None, settings: Settings) -> Residuals:
+def residuals(at: Candidate, near: Nearby | None, settings: Settings) -> Residuals:
     """Return how far the points are from critical, with the cuts `near` them."""
     if near is not None:
         gain = (at.scales.local / near.local).max(axis=1, keepdims=True)
@@ -106,7 +106,7 @@ def residuals(at: Evidence, near: Nearby | None, settings: Settings) -> Residual
 
 
 def _at_own_scale(
-    at: Evidence, qp: QP, w: Array, level: Array, allowed: Array, settings: Settings
+    at: Candidate, qp: QP, w: Array, level: Array, allowed: Array, settings: Settings
 ) -> tuple[Array, Array]:
     """Return the `neglect` and `factors` of `Residuals`."""
     m, scales = settings.n_obj, at.scales
@@ -128,13 +128,13 @@ def _at_own_scale(
     # Beside one objective's minimum of zero, a step need explain only that objective's value.
     leading = (shares * np.abs(at.F))[np.arange(len(w)), w[:, :m].argmax(axis=1)]
     theta = np.where(leading > 0, at.theta * value / leading, at.theta)
-    slopes = stiffness.Slopes(
+    partials = stiffness.Partials(
         np.abs(v) * free, terms, value, theta, at.diagonal / level[:, None], error, allowed
     )
-    neglect, scale = stiffness.neglect(slopes, peak, settings)
-    leaving = stiffness.leaves_bound(slopes, (qp.low == 0) | (qp.high == 0)) & ~scales.on_front
+    neglect, scale = stiffness.neglect(partials, peak, settings)
+    leaving = stiffness.leaves_bound(partials, (qp.low == 0) | (qp.high == 0)) & ~scales.on_front
     scale = np.minimum(scale, np.where(extent < stiffness.FAINT, extent, np.inf))
-    factors = stiffness.shrinkage(scale, slopes)
+    factors = stiffness.shrinkage(scale, partials)
     return np.maximum(neglect, 2.0 * leaving), factors
 
 

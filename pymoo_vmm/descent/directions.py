@@ -12,21 +12,13 @@ from pymoo_vmm.descent.metrics import PartitionedBFGS
 from pymoo_vmm.descent.model import Direction
 from pymoo_vmm.descent.qp import QP, Solution, Solver
 from pymoo_vmm.descent.quasi_newton import MetricState
-from pymoo_vmm.descent.safeguards import (
-    bundle,
-    cuts,
-    penalty,
-    sampling,
-    scaling,
-    second_order,
-    units,
-)
+from pymoo_vmm.descent.safeguards import bundle, cuts, penalty, sampling, scaling, units
 from pymoo_vmm.descent.safeguards.cuts import Cuts, Extension
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp_state import SQPState
 
 # A direction is lost when rounding exceeds this share of |θ|, or of the second if that is larger.
-_MOST_BLUR, _LEAST_THETA = 0.01, 1e-8
+_MOST_ROUNDOFF, _LEAST_THETA = 0.01, 1e-8
 # The surplus lets the projection put a full step exactly on its bound.
 _ONTO_BOUND = 1 + 1e-15
 
@@ -48,9 +40,9 @@ class Directions(Generic[S]):
         if state.bundle.age.size:
             self._sample(state)
         # Damping can inflate a metric until its direction is lost in rounding.
-        most = _MOST_BLUR * state.metric.level * np.maximum(-points.theta, _LEAST_THETA)
+        most = _MOST_ROUNDOFF * state.metric.level * np.maximum(-points.theta, _LEAST_THETA)
         # With many rows this bound is far too high, and a search would lose its sparse Hessians.
-        lost = (found.blur > most) & (not isinstance(settings.metric, PartitionedBFGS))
+        lost = (found.roundoff > most) & (not isinstance(settings.metric, PartitionedBFGS))
         lost |= ~np.isfinite(points.theta)
         self._redirect(state, lost | (restoring & ~state.penalty.elastic))
         self._steer(state)
@@ -72,11 +64,10 @@ class Directions(Generic[S]):
         metric.size, metric.level = found.size, dot(w[:, :m], row_slopes[:, :m])
         predicted = model.merit(c + slope, weight, settings) - model.merit(c, weight, settings)
         decrease = 0.5 * np.abs(dot(v, d)) + dot(np.abs(c), w)
+        elastic, level = state.penalty.elastic, metric.level
         if state.bundle.age.size:
             # The cuts' own gaps are part of what is left to gain.
             decrease += np.abs(dot(v, d) - dot(w, slope)) * state.bundle.w.any(axis=(1, 2))
-        elastic, level = state.penalty.elastic, metric.level
-        if state.bundle.age.size:
             worth = scaling.worth(state.model, state.scales, points.values[:, :m], w, level)
             level = np.where(state.bundle.in_use, worth, level)
         points.theta = -np.where(elastic, -predicted / qp.cap, decrease / level)
@@ -106,9 +97,7 @@ class Directions(Generic[S]):
         )
 
     def _minimise(self, state: S, qp: QP) -> Solution:
-        metric = state.metric
-        inverse = quasi_newton.inverse(self.settings.metric, metric.arrays, metric.scale)
-        return self.solver.solve(qp, inverse)
+        return self.solver.solve(qp, state.metric.inverse(self.settings.metric))
 
     def _cuts(self, state: S) -> Cuts:
         unit = units.of(state.unit, self.settings)
@@ -122,8 +111,8 @@ class Directions(Generic[S]):
         if not guess.size or not (planes := self._cuts(state)).valid.any():
             return self._minimise(state, qp), 0.0, np.zeros(guess.shape)
         drop = cuts.drops(planes, state.points.values, state.model, offsets, settings)
-        extension, metric = Extension(qp, planes, drop, guess, settings), state.metric
-        inverse = quasi_newton.inverse(settings.metric, metric.arrays, metric.scale)
+        extension = Extension(qp, planes, drop, guess, settings)
+        inverse = state.metric.inverse(settings.metric)
         found = extension.solver(self.solver).solve(extension.qp, inverse)
         found.w, each = extension.fold(found.w)
         return found, cuts.rise(planes, drop, found.d), each
@@ -141,20 +130,18 @@ class Directions(Generic[S]):
         if (learning := np.asarray(s.any(axis=1))).any():
             quasi_newton.aggregate_update(state.metric, settings.metric, s, y, Bs, full)
         if (mask := learning | (limit < np.inf)).any():
-            part = state.take(mask)
-            self._solve(part)
-            state.put(mask, part)
+            with state.part(mask) as part:
+                self._solve(part)
 
     def _redirect(self, state: S, mask: Array) -> None:
         """Take the direction again with a fresh metric."""
         if mask.any():
-            part = state.take(mask)
-            part.direction.w = model.even_weights(len(part), self.settings)
-            self._reset_metric(part, np.ones(len(part), dtype=bool))
-            penalty.lower_bound(part.penalty)
-            self._solve(part)
-            self._steer(part)
-            state.put(mask, part)
+            with state.part(mask) as part:
+                part.direction.w = model.even_weights(len(part), self.settings)
+                self._reset_metric(part, np.ones(len(part), dtype=bool))
+                part.penalty.bound = np.full(len(part), penalty.FIRST_BOUND)
+                self._solve(part)
+                self._steer(part)
 
     def _steer(self, state: S) -> None:
         """Take the direction again at higher penalties, until it makes for the feasible set."""
@@ -163,9 +150,8 @@ class Directions(Generic[S]):
             if not raised.any():
                 break
             state.metric.scale = state.metric.scale / growth
-            part = state.take(raised)
-            self._solve(part)
-            state.put(raised, part)
+            with state.part(raised) as part:
+                self._solve(part)
 
     def _correct(self, state: S, change: Array, finite: Array) -> Array:
         """Bend the refused steps of a monotone search that had the right length; return which."""
@@ -176,12 +162,10 @@ class Directions(Generic[S]):
             return mask
         part = state.take(mask)
         direction, alpha = part.direction, part.search.alpha
-        c = second_order.shifted_offsets(direction, alpha, change[mask], settings)
-        correction = (
-            self._minimise_with_cuts(part, self._subproblem(part, c), direction.offsets)[0].d
-            - direction.d
-        )
-        mask[mask] = useful = second_order.is_useful(correction, alpha, direction.length)
+        c = line_search.shifted_offsets(direction, alpha, change[mask], settings)
+        found = self._minimise_with_cuts(part, self._subproblem(part, c), direction.offsets)[0]
+        correction = found.d - direction.d
+        mask[mask] = useful = line_search.is_useful(correction, alpha, direction.length)
         if useful.any():
             search.put(mask, replace(search.take(mask), correction=correction[useful]))
         return mask
@@ -189,7 +173,7 @@ class Directions(Generic[S]):
     def _measure(self, state: S) -> None:
         """Scale the objectives and constraints at the iterate."""
         settings, m, X = self.settings, self.settings.n_obj, state.points.X
-        values, inside = state.points.values, (settings.lower < X) & (settings.upper > X)
+        values, inside = state.points.values, settings.inside(X)
         objectives = values[:, :m], state.J[:, :m], state.error[:, :m]
         resolution = units.resolution(state.unit, X, settings)
         scaling.measure(state.scales, *objectives, inside, resolution, settings)
@@ -229,4 +213,4 @@ class Directions(Generic[S]):
                 worth = scaling.worth(rows, state.scales.take(mask), F, w, least)
                 least = np.where(bundled, worth, least)
             state.metric.put(mask, MetricState.fresh(least, level, self.settings))
-            penalty.forget(state.penalty, mask)
+            state.penalty.weight = np.where(mask, 0.0, state.penalty.weight)

@@ -14,13 +14,13 @@ from pymoo_vmm.descent.safeguards import (
     stiffness,
     units,
 )
-from pymoo_vmm.descent.safeguards.bundle import Sample
+from pymoo_vmm.descent.safeguards.bundle import Linearisation
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.sqp_state import SQPState
 
 
 def learn(
-    state: SQPState, new: Sample, s: Array, null: Array, exact: Array, settings: Settings
+    state: SQPState, new: Linearisation, s: Array, null: Array, exact: Array, settings: Settings
 ) -> Array:
     """Learn from a step s, which may be `null`, and return where it looked smooth.
 
@@ -30,13 +30,14 @@ def learn(
     m, y = settings.n_obj, combine(points.weights, new.J)
     y -= direction.v
     # Variables held at a bound are no part of the problem whose curvature is being learned.
-    moving = ~direction.active | ((settings.lower < new.X) & (settings.upper > new.X))
-    F, slopes = (old.values[:, :m], new.values[:, :m]), (old.J[:, :m], new.J[:, :m])
-    smooth = scaling.after_step(state.scales, F, slopes, state.error[:, :m], s, moving)
-    known = state.flatness.view()
-    flatness.after_step(state.flatness, old, new, units.of(state.unit, settings), smooth, settings)
-    if null.any():
-        state.flatness.put(null, known.take(null))
+    moving = ~direction.active | settings.inside(new.X)
+    F, gradients = (old.values[:, :m], new.values[:, :m]), (old.J[:, :m], new.J[:, :m])
+    smooth = scaling.after_step(state.scales, F, gradients, state.error[:, :m], s, moving)
+    # On a front of several objectives, their ranges give the test of criticality its scale.
+    if (recorded := ~null & ~(state.scales.on_front & (m > 1))).any():
+        unit = units.of(state.unit, settings)
+        found = flatness.after_step(state.flatness, old, new, unit, smooth, settings)
+        state.flatness.put(recorded, found.take(recorded))
     crossed = _keep_cuts(state, new, s, null, exact, settings) if exact.any() else exact
     if isinstance(settings.metric, PartitionedBFGS):
         metric, slack = state.metric, np.abs(new.values) + dot(np.abs(new.J), np.abs(s)[:, None])
@@ -62,7 +63,7 @@ def learn(
 
 
 def _keep_cuts(
-    state: SQPState, new: Sample, s: Array, null: Array, exact: Array, settings: Settings
+    state: SQPState, new: Linearisation, s: Array, null: Array, exact: Array, settings: Settings
 ) -> Array:
     """Keep the point that a start leaves or refuses, and return whose step met a kink."""
     kept, old, m = state.bundle, state.iterate, settings.n_obj

@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, dot
+from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.batch import Batch
-from pymoo_vmm.descent.model import Direction, Model, merit, rows
+from pymoo_vmm.descent.model import Direction, RowMap, merit, rows
 from pymoo_vmm.descent.settings import Settings
 
 # A value may be small only because larger terms cancel: this share of its slope is noise.
@@ -27,6 +27,8 @@ _SHORTEST_STEP, _LEAST_ALPHA = 1e-15, 1e-12
 _CRAWL = 1e-4
 # Without bounds, a step moves no variable by more than this multiple of the point's size.
 _MOST_GROWTH = 10
+# An inequality is corrected by this multiple and a little more, so that the arc ends inside.
+_OVERSHOOT, _INSIDE = 1.5, 1e-13
 
 
 @dataclass
@@ -55,7 +57,7 @@ def first_alpha(d: Array, X: Array, unit: Array, settings: Settings) -> Array:
     return np.minimum(radius / np.abs(d).max(axis=1), 1.0)
 
 
-def noise(model: Model, direction: Direction, values: Array, settings: Settings) -> Array:
+def noise(model: RowMap, direction: Direction, values: Array, settings: Settings) -> Array:
     """Return the rounding error of each row at the iterate."""
     m = settings.n_obj
     error = np.abs(rows(model, settings.rounding * np.abs(values), settings))
@@ -66,7 +68,7 @@ def noise(model: Model, direction: Direction, values: Array, settings: Settings)
 
 
 def accepts(
-    model: Model,
+    model: RowMap,
     direction: Direction,
     alpha: Array,
     before: Array,
@@ -137,3 +139,26 @@ def is_exhausted(alpha: Array, d: Array) -> Array:
 def is_crawling(search: LineSearchState) -> Array:
     """Return where the step is a tiny share of the one first tried."""
     return search.alpha < _CRAWL * search.alpha_first
+
+
+def shifted_offsets(direction: Direction, alpha: Array, change: Array, settings: Settings) -> Array:
+    """Return the offsets for a second-order correction (Fletcher, 1982).
+
+    A straight step leaves a curved boundary, and a monotone search then crawls: the Maratos effect.
+    So each row is shifted by the curvature that the refused point showed, the subproblem is solved
+    again, and the search follows the arc through both solutions.
+    """
+    m = settings.n_obj
+    term = (change - alpha[:, None] * direction.slope) / alpha[:, None] ** 2
+    # What all objectives share is the metric's business.
+    term[:, :m] -= dot(direction.w[:, :m], term[:, :m])[:, None]
+    G = settings.ieq_rows
+    term[:, G] = _OVERSHOOT * np.maximum(term[:, G], 0.0) + _INSIDE
+    c = direction.offsets + term
+    c[:, :m] -= c[:, :m].max(axis=1, keepdims=True)
+    return c
+
+
+def is_useful(correction: Array, alpha: Array, length: Array) -> Array:
+    """Return where there is a correction, and it is no longer than the step that it corrects."""
+    return correction.any(axis=1) & (alpha * norm(correction) <= length)

@@ -6,8 +6,8 @@ from pymoo_vmm.descent.metrics import numbers_per_start
 from pymoo_vmm.descent.qp import has_many_rows
 from pymoo_vmm.descent.settings import Settings
 
-# The Jacobians of a wave's running descents hold at most so many numbers. By then a step is so dear
-# that more of them in a round would gain nothing.
+# The Jacobians of a search's running descents hold at most so many numbers. By then a step costs so
+# much that more of them in a round would gain nothing.
 _JACOBIAN_BUDGET = 4_000_000
 # The copies that exist at the peak of a round, as tracemalloc counts them: of a point, of a running
 # descent's Jacobian and metric, and of the subproblems that are being solved.
@@ -28,15 +28,15 @@ class Estimate(NamedTuple):
 
 
 def most_running(settings: Settings) -> int:
-    """Return how many descents of a wave may run at once."""
+    """Return how many descents of a search may run at once."""
     return max(_JACOBIAN_BUDGET // (len(settings.lower) * settings.n_values), 1)
 
 
-def estimate(settings: Settings, n_points: int, in_waves: bool) -> Estimate:
-    """Return the memory for so many points, whose descents run in waves or all at once."""
+def estimate(settings: Settings, n_points: int, in_search: bool) -> Estimate:
+    """Return the memory for so many points, whose descents a search runs, or else all at once."""
     n, rows = len(settings.lower), settings.n_values
-    running = min(n_points, most_running(settings)) if in_waves else n_points
-    n_metrics = running + n_points * (in_waves and settings.shares_metric)
+    running = min(n_points, most_running(settings)) if in_search else n_points
+    n_metrics = running + n_points * (in_search and settings.shares_metric)
     # Pivoting multiplies bounds like rows, and few more rows than can hold at once.
     order = n + min(rows, 3 * n) if has_many_rows(rows - settings.n_obj, n) else rows
     return Estimate(

@@ -19,15 +19,15 @@ _MARGIN = 1e-8
 
 
 @dataclass
-class Model(Scalarization):
+class RowMap(Scalarization):
     """The linear map from values to rows."""
 
-    self_scaled: Array  # (K,) whether `weights` follow the objectives' slopes
+    self_scaled: Array  # (K,) whether `weights` follow the objectives' gradients
     constraint_scale: Array  # (K, R − m) turns G and H into distances, in units of x
 
     @classmethod
     def of(cls, given: Scalarization | None, values: Array, n_obj: int) -> Self:
-        """Return the model at a start. Its scales are set once the slopes are known."""
+        """Return the model at a start. Its scales are set once the gradients are known."""
         count = len(values)
         own, scale = np.full(count, given is None), np.ones((count, values.shape[1] - n_obj))
         if given is None:
@@ -68,7 +68,7 @@ def even_weights(count: int, settings: Settings) -> Array:
     return w
 
 
-def rows(model: Model, raw: Array, settings: Settings) -> Array:
+def rows(model: RowMap, raw: Array, settings: Settings) -> Array:
     """Map differences of values (K, R), or Jacobians (K, R, n), to the subproblem's rows."""
     if raw.ndim == 2:
         return rows(model, raw[:, :, None], settings)[:, :, 0]
@@ -84,12 +84,12 @@ def rows(model: Model, raw: Array, settings: Settings) -> Array:
     return A
 
 
-def raw_weights(model: Model, w: Array, settings: Settings) -> Array:
+def raw_weights(model: RowMap, w: Array, settings: Settings) -> Array:
     """Return the weights of F, G and H that make up the subproblem's Lagrangian."""
     return with_multipliers(model, combine(w[:, : settings.n_obj], model.weights), w, settings)
 
 
-def with_multipliers(model: Model, objectives: Array, w: Array, settings: Settings) -> Array:
+def with_multipliers(model: RowMap, objectives: Array, w: Array, settings: Settings) -> Array:
     """Return the weights of F, followed by the multipliers of G and H that the rows' w imply."""
     if not settings.constrained:
         return objectives
@@ -104,7 +104,7 @@ def constraint_scales(values: Array, lengths: Array) -> Array:
     return 1 / np.where(size > TINY, size, 1.0)
 
 
-def offsets(model: Model, values: Array, settings: Settings) -> Array:
+def offsets(model: RowMap, values: Array, settings: Settings) -> Array:
     """Return the vector c of the subproblem."""
     m = settings.n_obj
     c = dot(model.weights, (values[:, :m] - model.reference)[:, None, :])

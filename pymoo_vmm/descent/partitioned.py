@@ -59,11 +59,9 @@ def update(
     # The symmetric rank-one update where it adds curvature, and else BFGS: both keep H convex.
     adds = (dot(miss, z) > 0)[..., None]
     U = np.stack([np.where(adds, miss, y), Hz * ~adds], axis=2)
-    along = dot(U, z[:, :, None])
-    telling = (along > _SMALL * norm(U) * norm(z)[..., None]) & (norm(miss) > _SMALL * norm(y))[
-        ..., None
-    ]
-    U *= np.where(telling, along**-0.5, 0.0)[..., None]
+    along, new = dot(U, z[:, :, None]), norm(miss) > _SMALL * norm(y)
+    stable = along > _SMALL * norm(U) * norm(z)[..., None]
+    U *= np.where(stable & new[..., None], along**-0.5, 0.0)[..., None]
     H = H + (U.mT * [1.0, -1.0]) @ U
 
     separable = norm(Y[:, :m] - h * s[:, None]) <= _TRUSTED * norm(Y[:, :m])
@@ -76,9 +74,12 @@ def update(
     others = weights - np.copysign(multipliers, weights)
     others[:, :m] -= own
     rest = dot(np.abs(combine(others, Y)), np.abs(s))
-    least = np.maximum(_FADE * state["multipliers"], _BARRIER * explained[:, None] / (R * slack))
-    used = (rest < _UNEXPLAINED * explained) & wanted
-    used = trusted & H.any(axis=(2, 3)) & used[:, None]
+    # A slack row without a multiplier would add no curvature, and the next step would overrun it.
+    size = np.einsum("krii->kr", H)
+    most = np.maximum((multipliers * size).max(axis=1), diagonal.max(axis=1))[:, None] / size
+    least = _BARRIER * np.fmin(explained[:, None] / (R * slack), most)
+    least = np.maximum(least, _FADE * state["multipliers"])
+    used = trusted & (size > 0) & ((rest < _UNEXPLAINED * explained) & wanted)[:, None]
     return state | {
         "columns": columns,
         "elements": H,
@@ -106,25 +107,25 @@ def _gather(columns: Array, H: Array, Y: Array) -> tuple[Array, Array, Array, Ar
 
 
 def inverse(state: dict[str, Array], scale: Array, otherwise: Inverse) -> Inverse:
-    """Return the product with scale · B⁻¹, by a banded Cholesky factor for each start that has B."""
+    """Return the product with scale · B⁻¹, by banded Cholesky factors where B is used."""
     (count, n), used = state["diagonal"].shape, state["multipliers"].any(axis=1)
     if not used.any():
         return otherwise
     entries = state["elements"] * state["multipliers"][..., None, None]
-    k, row, a, b = where = np.nonzero(entries)
+    k, row, a, b = where = np.unravel_index(np.flatnonzero(entries != 0), entries.shape)
     i, j = state["columns"][k, row, a] - 1, state["columns"][k, row, b] - 1
     order = reverse_cuthill_mckee(csr_matrix((np.ones(len(i)), (i, j)), (n, n)), True)
     place = np.argsort(order)
     j, below = place[j], place[i] - place[j]
     width = below.max() + 1
-    bands = np.bincount(
-        (k * n + j) * width + np.abs(below), entries[where] * (below >= 0), count * n * width
-    )
-    bands = bands.reshape(count, n, width)
+    places, lower = (k * n + j) * width + np.abs(below), entries[where] * (below >= 0)
+    bands = np.bincount(places, lower, count * n * width).reshape(count, n, width)
     diagonal = bands[:, :, 0]
     diagonal += state["diagonal"][:, order]
     diagonal += _SMALL * np.where(diagonal > 0, diagonal, diagonal.mean(axis=1, keepdims=True))
-    factors = [dpbtrf(band.T, lower=True)[0] for band in bands / scale[:, None, None]]
+    bands /= scale[:, None, None]
+    factors, failed = zip(*(dpbtrf(band.T, lower=True) for band in bands), strict=True)
+    used &= np.equal(failed, 0)
 
     def apply(rows: Array | None, vectors: Array) -> Array:
         own = np.arange(count) if rows is None else rows

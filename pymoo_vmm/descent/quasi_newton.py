@@ -50,6 +50,13 @@ class MetricState(Batch):
         arrays = settings.metric.initial(len(level), len(settings.lower))
         return cls(scale, scale.copy(), level, level_at_reset, arrays)
 
+    def inverse(self, rule: Metric) -> Inverse:
+        """Return the product with B⁻¹."""
+        if isinstance(rule, ScaledBFGS):
+            return rule.expanded(self.arrays, self.scale)
+        own, scale = inverse(rule, self.arrays), self.scale[:, None, None]
+        return lambda rows, vectors: own(rows, vectors) * (scale if rows is None else scale[rows])
+
 
 @dataclass
 class _Rows(Batch):
@@ -75,22 +82,14 @@ def warm_start(metric: MetricState, settings: Settings) -> WarmStart:
 
 
 def is_outgrown(metric: MetricState, level: Array) -> Array:
-    """Return where the slopes have grown so much that the metric should start afresh."""
+    """Return where the gradients have grown so much that the metric should start afresh."""
     return level > _OUTGROWN * metric.level_at_reset
 
 
-def inverse(rule: Metric, arrays: MetricArrays, scale: Array | None = None) -> Inverse:
-    """Return the product with B⁻¹."""
-    if isinstance(rule, ScaledBFGS) and scale is not None:
-        return rule.expanded(arrays, scale)
-
-    def apply(rows: Array | None, vectors: Array) -> Array:
-        product = rule.apply(arrays if rows is None else _Rows(arrays).take(rows).arrays, vectors)
-        if scale is None:
-            return product
-        return product * (scale if rows is None else scale[rows])[:, None, None]
-
-    return apply
+def inverse(rule: Metric, arrays: MetricArrays) -> Inverse:
+    """Return the product with the inverse of the metric's own matrix."""
+    whole = _Rows(arrays)
+    return lambda rows, V: rule.apply(arrays if rows is None else whole.take(rows).arrays, V)
 
 
 def updated(rule: Metric, arrays: MetricArrays, s: Array, y: Array) -> MetricArrays:
@@ -105,18 +104,27 @@ def updated(rule: Metric, arrays: MetricArrays, s: Array, y: Array) -> MetricArr
     return rows.arrays
 
 
+def damped(y: Array, Bs: Array, sy: Array, sBs: Array, least: Array | float) -> Array:
+    """Return y, moved toward Bs until sᵀy = least · sᵀBs wherever it shows too little curvature."""
+    share = np.where(sy < DAMPING * sBs, (1 - least) * sBs / (sBs - sy), 1.0)[..., None]
+    return share * y + (1 - share) * Bs
+
+
+def _least_curvature(sy: Array, sBs: Array, full: Array) -> Array:
+    """A straight stretch earns a longer next step; one that was not `full` earns none."""
+    return np.where(full, np.where(np.abs(sy) < _STRAIGHT * sBs, DAMPING / 2, DAMPING), 1.0)
+
+
 def aggregate_update(
     metric: MetricState, rule: Metric, s: Array, y: Array, Bs: Array, full: Array
 ) -> None:
-    """Update the metric from aggregated gradients. Only a `full` step lets the next one grow."""
+    """Update the metric from aggregated gradients."""
     sy, sBs = dot(s, y), dot(s, Bs)
-    least = np.where(np.abs(sy) < _STRAIGHT * sBs, DAMPING / 2, DAMPING)
-    weak, least = sy < DAMPING * sBs, np.where(full, least, 1.0)
+    least = _least_curvature(sy, sBs, full)
     if isinstance(rule, Identity):
         metric.scale = metric.scale * np.where(sBs > 0, sBs / np.maximum(sy, least * sBs), 1.0)
         return
-    share = np.where(weak, (1 - least) * sBs / (sBs - sy), 1.0)[:, None]
-    y = (share * y + (1 - share) * Bs) * (sBs > 0)[:, None]
+    y = damped(y, Bs, sy, sBs, least) * (sBs > 0)[:, None]
     metric.arrays = updated(rule, metric.arrays, s, y * metric.scale[:, None])
 
 
@@ -151,11 +159,7 @@ def damped_update(
         shrinkage = np.clip(_FAR_TOO_LONG * alpha, _MOST_SHRINKAGE, 1)
         metric.scale = metric.scale * np.where(sy > _FAR_TOO_LONG * sBs, shrinkage, 1.0)
     if weak.any():
-        # A straight stretch earns a longer step; one that the line search shortened earns none.
-        least = np.where(np.abs(sy) < _STRAIGHT * sBs, DAMPING / 2, DAMPING)
-        least[alpha < 1] = 1.0
-        share = np.where(weak, (1 - least) * sBs / (sBs - sy), 1.0)[:, None]
-        y = share * y + (1 - share) * Bs
+        y = damped(y, Bs, sy, sBs, _least_curvature(sy, sBs, ~(alpha < 1)))
         shortened = weak & (search.n_refused > 0)
         y *= np.where(shortened, direction.length / search.refused_length, 1.0)[:, None]
     metric.arrays = updated(rule, metric.arrays, s, y * metric.scale[:, None])

@@ -101,11 +101,25 @@ class Settings:
 
     def inequalities(self, values: Array) -> Array:
         """Return G among rows of values, or its gradients among Jacobians."""
-        return values[:, self.n_obj : self.n_obj + self.n_ieq]
+        return values[:, self.ieq_rows]
+
+    @property
+    def ieq_rows(self) -> slice:
+        """The columns of G in a row of values."""
+        return slice(self.n_obj, self.n_obj + self.n_ieq)
+
+    def inside(self, X: Array) -> Array:
+        """Return which variables are on neither bound."""
+        return (self.lower < X) & (self.upper > X)
+
+    def beside(self, X: Array, step: Array) -> Array:
+        """Return X with each variable moved by so much toward its farther bound."""
+        step = np.where(self.upper - X >= X - self.lower, step, -step)
+        return np.clip(X + step, self.lower, self.upper)
 
     def violation(self, values: Array) -> Array:
         """Return pymoo's constraint violation of each row of values: 0 means feasible."""
-        G = values[:, self.n_obj : self.n_obj + self.n_ieq] - self.ieq_tolerance
+        G = values[:, self.ieq_rows] - self.ieq_tolerance
         H = np.abs(values[:, self.n_obj + self.n_ieq :]) - self.eq_tolerance
         return np.maximum(G, 0).sum(axis=1) + np.maximum(H, 0).sum(axis=1)
 

@@ -22,7 +22,7 @@ from pymoo_vmm.descent.safeguards import (
     wall,
     watchdog,
 )
-from pymoo_vmm.descent.safeguards.bundle import Sample
+from pymoo_vmm.descent.safeguards.bundle import Linearisation
 from pymoo_vmm.descent.sqp_state import SQPState
 from pymoo_vmm.descent.status import CONVERGED, INFEASIBLE, LIVE, STALLED
 
@@ -65,7 +65,7 @@ class SQPSteps(Beginnings[S]):
         m, change = settings.n_obj, self._change(state, values)
         F = state.points.values[:, :m], values[:, :m]
         scaling.after_refusal(state.scales, F, direction, search)
-        stopping.after_refusal(state.stall, F[1])
+        state.stall.saw_minus_inf = state.stall.saw_minus_inf | np.isneginf(F[1]).any(axis=1)
         null_step.after_refusal(state.null_steps, direction, search.alpha, change, settings)
         stiffness.after_refusal(state.stiffness, direction, search.alpha, change)
         search.n_refused = search.n_refused + 1
@@ -77,15 +77,14 @@ class SQPSteps(Beginnings[S]):
         search.alpha = search.alpha * factor
         lost = line_search.is_exhausted(search.alpha, direction.d) | state.flatness.probing
         if lost.any():
-            part = state.take(lost)
-            self._measure(part)
-            self._direct(part, np.full(len(part), stopping.PATIENCE))
-            self._conclude(part)
-            state.put(lost, part)
+            with state.part(lost) as part:
+                self._measure(part)
+                self._direct(part, np.full(len(part), stopping.PATIENCE))
+                self._conclude(part)
 
     def move(self, state: S, values: Array, J: Array, error: Array) -> None:
         """Take the step to the trial point, unless that lies behind a wall."""
-        settings, points, new = self.settings, state.points, Sample(state.trial, values, J)
+        settings, points, new = self.settings, state.points, Linearisation(state.trial, values, J)
         hit, trapped = wall.behind(state.iterate, new, settings)
         if (probed := state.flatness.probing).any():
             verdicts = np.where(flatness.rises(state.iterate, new, settings), CONVERGED, STALLED)
@@ -110,31 +109,26 @@ class SQPSteps(Beginnings[S]):
 
     def _step(self, state: S, values: Array, J: Array, error: Array) -> None:
         """Learn from the trial point, go there unless the step is null, and take a direction."""
-        settings, points, search, known = (
-            self.settings,
-            state.points,
-            state.search,
-            state.bundle.in_use,
-        )
+        settings, points, search = self.settings, state.points, state.search
+        known = state.bundle.in_use
         null = (state.null_steps.countdown > 0) | (search.n_refused > 0) | known
         if null.any():
             null &= ~self._passes(state, values)
         unit = units.of(state.unit, settings)
         J, error = units.convert(J, error, unit, settings)
         steep.soften(J, state.trial, state.steep, settings)
-        new, s = Sample(state.trial, values, J), (state.trial - points.X) / unit
-        smooth = learning.learn(
-            state, new, s, null, bundle.is_exact(error) & self.handles_kinks, settings
-        )
+        new, s = Linearisation(state.trial, values, J), (state.trial - points.X) / unit
+        exact = bundle.is_exact(error) & self.handles_kinks
+        smooth = learning.learn(state, new, s, null, exact, settings)
         bundled, shortened = state.bundle.in_use, search.alpha < 1
         effort = np.where(~smooth | shortened | null, stopping.ROUGH, 1.0)
         if bundled.any():
             effort = np.where(bundled, sampling.effort(state.sampling, settings), effort)
-        stopping.after_step(state.stall, search.alpha)
+        state.stall.saw_minus_inf = state.stall.saw_minus_inf & shortened
         state.exact_face = state.exact_face | (shortened & state.direction.active.any(axis=1))
         state.go_to(new, error, null)
         points.n_steps = points.n_steps - (null & ~bundled)
-        watchdog.excuse(state.watchdog, null)
+        state.watchdog.steps_left = state.watchdog.steps_left + null
         self._rescale(state, bundled & ~known)
         self._direct(state, effort, line_search.is_crawling(search))
         self._conclude(state)
@@ -147,7 +141,8 @@ class SQPSteps(Beginnings[S]):
                 # Along a kink that is known to matter, this is no sign of a rough problem.
                 part.points.n_steps = part.points.n_steps + part.bundle.proven.any(axis=1)
                 self._take_back(part, values[futile])
-                sampling.shorten(part.sampling, part.search.alpha * part.direction.length)
+                length = part.search.alpha * part.direction.length
+                part.sampling.reach = np.minimum(part.sampling.reach, length)
                 state.put(futile, part)
 
     def _take_back(self, state: S, values: Array) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, norm
 from pymoo_vmm.descent.line_search import LineSearchState
-from pymoo_vmm.descent.model import Direction, Model
+from pymoo_vmm.descent.model import Direction, RowMap
 from pymoo_vmm.descent.quasi_newton import MetricState
-from pymoo_vmm.descent.safeguards.bundle import Bundle, Sample
+from pymoo_vmm.descent.safeguards.bundle import Bundle, Linearisation
 from pymoo_vmm.descent.safeguards.flatness import FlatnessState
 from pymoo_vmm.descent.safeguards.null_step import NullStepState
 from pymoo_vmm.descent.safeguards.penalty import PenaltyState
@@ -28,13 +28,13 @@ from pymoo_vmm.descent.stopping import StallState
 class SQPState(Running):
     """An iterate. Derivatives are in the user's units of F, G and H, per `unit` of x."""
 
-    J: Array  # (K, R, n) with steep slopes softened
+    J: Array  # (K, R, n) with steep partial derivatives softened
     error: Array  # (K, R) the estimated error of each gradient, in norm
     unit: Array  # (K, n) of each variable; see `units.of`
     steep: Array  # (K, m) the slope from which J is softened
     flat: Array  # (K, m) whether an objective had no slope above its error at the start
     exact_face: Array  # (K,) whether a step with active bounds has ever been shortened
-    model: Model
+    model: RowMap
     direction: Direction
     search: LineSearchState
     metric: MetricState
@@ -49,9 +49,9 @@ class SQPState(Running):
     flatness: FlatnessState
 
     @property
-    def iterate(self) -> Sample:
+    def iterate(self) -> Linearisation:
         """The point with its values and Jacobian."""
-        return Sample(self.points.X, self.points.values, self.J)
+        return Linearisation(self.points.X, self.points.values, self.J)
 
     @contextmanager
     def part(self, mask: Array) -> Iterator[Self]:
@@ -60,7 +60,7 @@ class SQPState(Running):
         yield part
         self.put(mask, part)
 
-    def go_to(self, new: Sample, error: Array, null: Array) -> None:
+    def go_to(self, new: Linearisation, error: Array, null: Array) -> None:
         """Make a trial point the iterate, except where the step is `null`. Its J is used up."""
         points, X, values = self.points, new.X, new.values
         if null.any():
@@ -77,7 +77,7 @@ class SQPState(Running):
         error: Array,
         unit: Array,
         steep: Array,
-        model: Model,
+        model: RowMap,
         scales: GradientScales,
         settings: Settings,
     ) -> Self:

@@ -110,7 +110,7 @@ class Outcome(Batch):
 
     @classmethod
     def of(cls, points: Points, warm: WarmStart, n_obj: int) -> Self:
-        """Return the outcome for points whose slopes are unknown."""
+        """Return the outcome for points whose gradients are unknown."""
         shape = (len(points), n_obj)
         return cls(points, warm, np.zeros(shape, dtype=bool), np.full(shape, np.inf))
 

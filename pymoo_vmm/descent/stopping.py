@@ -37,23 +37,8 @@ class StallState(Batch):
     def initial(cls, count: int) -> Self:
         """Return the state at a start."""
         least, least_at_reset = np.full((2, count), np.inf)
-        return cls(
-            np.zeros(count),
-            least,
-            least_at_reset,
-            np.zeros(count, dtype=bool),
-            np.zeros(count, dtype=int),
-        )
-
-
-def after_refusal(stall: StallState, F: Array) -> None:
-    """Note an objective without a lower bound."""
-    stall.saw_minus_inf = stall.saw_minus_inf | np.isneginf(F).any(axis=1)
-
-
-def after_step(stall: StallState, alpha: Array) -> None:
-    """Forget −inf once a full step has met none."""
-    stall.saw_minus_inf = stall.saw_minus_inf & (alpha < 1)
+        saw_minus_inf, n_walls = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
+        return cls(np.zeros(count), least, least_at_reset, saw_minus_inf, n_walls)
 
 
 def is_stuck(stall: StallState, residual: Array, effort: Array) -> Array:

@@ -51,8 +51,7 @@ def nearby(state: SQPState, J: Array, offsets: Array, settings: Settings) -> Nea
     planes = planes.within(sampling.radius(settings))
     if not planes.valid.any():
         return None
-    inside = (settings.lower < state.points.X) & (settings.upper > state.points.X)
-    shortest, least = _own_slopes(J[:, :m], planes, inside)
+    shortest, least = _own_slopes(J[:, :m], planes, settings.inside(state.points.X))
     floor = np.maximum(
         _SPAN * bundle.curvatures(state.bundle)[:, :m], _SHARE_OF_EXTENT * scales.extent
     )

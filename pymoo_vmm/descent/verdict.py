@@ -48,7 +48,7 @@ def judge(
         return suspect
 
     J, softened = steep.true_jacobian(state.J, points.X, state.steep, settings)
-    evidence = criticality.Evidence(
+    evidence = criticality.Candidate(
         points.values[:, :m],
         points.theta,
         J[:, :m],

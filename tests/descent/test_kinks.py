@@ -66,9 +66,17 @@ def test_a_kink_that_is_not_critical_is_never_certified(steep, max_iter):
         return [across + (along - a) ** 2 for a in (0, 1)]
 
     X0 = np.array([[1.5, 1.5], [-1, -1 + 1e-9], [0.51, 0.51 - 1e-13], [-0.01, -0.01]])
-    X = converged(descend(Formulas(objectives, 2), x0=X0, max_iter=max_iter)).get("X")
-    assert all(abs(a - b) < 1e-6 and -1e-3 < a < 0.501 for a, b in X), X
-    assert len(X) == 4 or max_iter < 500 or steep > 1e3
+    pop = descend(Formulas(objectives, 2), x0=X0, max_iter=max_iter).pop
+    (a, b), status = pop.get("X").T, pop.get("status")
+    on_kink, certified = np.abs(a - b) < 1e-6, status == "converged"
+    optimal = on_kink & (a > -1e-3) & (a < 0.501)
+    assert optimal[certified].all() and (status[~certified] == "max_iter").all()
+    # These two lie exactly on the kink, and one or two steps from the Pareto set.
+    assert certified[[0, 3]].all()
+    if max_iter == 3:
+        assert not optimal[1], "This start is meant to be cut short."
+    if max_iter == 500:
+        assert optimal.all() and (certified.all() or steep > 1e3)
 
 
 def test_a_ridge_is_left():

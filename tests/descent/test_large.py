@@ -9,12 +9,13 @@ from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 from scipy.optimize import minimize as scipy_minimize
 
-from benchmarks.large import Oscillator, SteppedBeam
+from benchmarks.large import Chain, Oscillator, SteppedBeam
 from pymoo_vmm import VMM
 from pymoo_vmm.adapter import validation
 from pymoo_vmm.descent import memory
 from pymoo_vmm.descent.metrics import ScaledBFGS
 from pymoo_vmm.descent.settings import Settings
+from tests.support import kkt_residuals
 
 
 def least_first_objective(problem, x, limit):
@@ -45,6 +46,16 @@ def test_the_front_is_converged_and_scipy_cannot_better_it(problem):
         assert best == pytest.approx(res.F[i, 0], rel=1e-5)
 
 
+def test_a_chain_takes_few_steps_although_its_hessian_is_ill_conditioned():
+    problem = Chain(30)
+    res = minimize(problem, VMM(20), seed=1)
+    assert (res.opt.get("status") == "converged").all()
+    # BFGS on a diagonal takes about twice as many.
+    assert res.algorithm.n_jac < 700
+    # The problem is convex, so these conditions suffice.
+    assert kkt_residuals(problem, res.X).max() < 1e-3
+
+
 @pytest.mark.filterwarnings("ignore:VMM. No feasible")
 @pytest.mark.parametrize(("segments", "count"), [(50, 30), (200, 1)])
 def test_the_estimate_of_memory_is_within_a_factor_of_two(segments, count):
@@ -56,7 +67,7 @@ def test_the_estimate_of_memory_is_within_a_factor_of_two(segments, count):
     finally:
         tracemalloc.stop()
     settings = Settings(problem.xl, problem.xu, 2, problem.n_ieq_constr, 0, ScaledBFGS())
-    assert 0.5 < sum(memory.estimate(settings, count, in_waves=False)) / peak < 2
+    assert 0.5 < sum(memory.estimate(settings, count, in_search=False)) / peak < 2
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymoo_vmm.descent.line_search import LineSearchState
+from pymoo_vmm.descent.line_search import LineSearchState, shifted_offsets
 from pymoo_vmm.descent.metrics import Identity
-from pymoo_vmm.descent.model import Direction, Model
+from pymoo_vmm.descent.model import Direction, RowMap
 from pymoo_vmm.descent.qp import QP, Solver
 from pymoo_vmm.descent.safeguards import (
     bundle,
@@ -16,14 +16,13 @@ from pymoo_vmm.descent.safeguards import (
     penalty,
     sampling,
     scaling,
-    second_order,
     steep,
     stiffness,
     units,
     wall,
     watchdog,
 )
-from pymoo_vmm.descent.safeguards.bundle import Bundle, Sample
+from pymoo_vmm.descent.safeguards.bundle import Bundle, Linearisation
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 
@@ -39,7 +38,7 @@ def box(n_ieq=0, upper=1.0):
 
 
 def plain_model(settings):
-    rows = Model.of(None, np.zeros((1, settings.n_values)), 1)
+    rows = RowMap.of(None, np.zeros((1, settings.n_values)), 1)
     return replace(rows, weights=np.ones((1, 1, 1)))
 
 
@@ -49,7 +48,7 @@ def direction(settings, **fields):
 
 def sample(function, x):
     value, slope = function(x)
-    return Sample(row(x, 0.5), row(value), row(slope, 0)[None])
+    return Linearisation(row(x, 0.5), row(value), row(slope, 0)[None])
 
 
 def vee(x):
@@ -129,7 +128,7 @@ def test_the_local_slope_at_a_minimum_comes_from_the_curvature():
 def test_the_correction_shifts_a_constraint_by_more_than_its_curvature():
     along = direction(box(1), slope=row(-1, 0.2))
     # Half a step along g = 0.2 t + 0.4 t².
-    c = second_order.shifted_offsets(along, 0.5 * ONE, row(-0.5, 0.2), box(1))
+    c = shifted_offsets(along, 0.5 * ONE, row(-0.5, 0.2), box(1))
     np.testing.assert_allclose(c, row(0, 1.5 * 0.4), atol=1e-12)
 
 
@@ -142,7 +141,7 @@ def test_only_a_steep_slope_off_a_bound_is_softened_and_it_can_be_restored():
 
 def test_a_stiff_variable_alone_gets_a_smaller_unit():
     slope = row(1e-9, 1e-8)
-    at = stiffness.Slopes(slope, slope, 1e-8 * ONE, 0 * ONE, row(1e4, 1e-8), 0 * ONE, 5e-5 * ONE)
+    at = stiffness.Partials(slope, slope, 1e-8 * ONE, 0 * ONE, row(1e4, 1e-8), 0 * ONE, 5e-5 * ONE)
     excess, scale = stiffness.neglect(at, row(1, 1e-8), box())
     assert excess > 1
     np.testing.assert_allclose(stiffness.shrinkage(scale, at), row(1e-5, 1))
@@ -157,7 +156,7 @@ def test_units_follow_x_only_in_a_loose_box_and_stay_above_its_rounding():
 
 def test_a_wall_is_a_violation_without_a_slope():
     def point(g, slope):
-        return Sample(row(0, 0), row(0, g), np.array([[[1, 0], [slope, 0]]]))
+        return Linearisation(row(0, 0), row(0, g), np.array([[[1, 0], [slope, 0]]]))
 
     assert wall.behind(point(0, 0), point(1, 0), box(1)) == (True, False)
     assert wall.behind(point(1, 0), point(1, 0), box(1)) == (False, True)
@@ -165,10 +164,10 @@ def test_a_wall_is_a_violation_without_a_slope():
 
 
 def test_the_watchdog_ends_steps_without_progress_and_progress_renews_it():
-    dog, rows = watchdog.WatchdogState.at(row(1)), plain_model(box())
+    state, rows = watchdog.WatchdogState.at(row(1)), plain_model(box())
     points = replace(Points.at(ONE, row(0, 0), row(2)), theta=-ONE, weights=row(1))
     for _ in range(watchdog.RELAXED_STEPS + 1):
-        watchdog.update(dog, points, rows, row(0), 0 * ONE, box())
-    assert dog.steps_left == 0
-    watchdog.update(dog, replace(points, values=row(0)), rows, row(0), 0 * ONE, box())
-    assert dog.steps_left == watchdog.RELAXED_STEPS
+        watchdog.update(state, points, rows, row(0), 0 * ONE, box())
+    assert state.steps_left == 0
+    watchdog.update(state, replace(points, values=row(0)), rows, row(0), 0 * ONE, box())
+    assert state.steps_left == watchdog.RELAXED_STEPS

@@ -21,9 +21,9 @@ _PASSES = 30
 # Holding a variable costs a product with B⁻¹: at least and at most so many, within the budget.
 _FEWEST_HELD, _MOST_HELD, _HELD_BUDGET = 4, 32, 20_000
 # A step that ends within this share of its length, or this distance, of a bound ends on it.
-_HAIR_SHARE, _HAIR = 1e-12, 1e-14
+_BOUND_SHARE, _BOUND_TOLERANCE = 1e-12, 1e-14
 # A row of the model may be off by this multiple of the rounding error in its value.
-_BLURS = 4
+_ROUNDOFFS = 4
 # Newton's method on the dual ends at these relative changes of the step and of the weights.
 _STEP_TOLERANCE, _WEIGHT_TOLERANCE = 1e-10, 1e-13
 
@@ -79,7 +79,7 @@ class Solver:
         if doubtful.any():
             part = qp.take(doubtful)
             part.size = result.size[doubtful]
-            result.put(doubtful, replace(self.scalar(part), blur=result.blur[doubtful]))
+            result.put(doubtful, replace(self.scalar(part), roundoff=result.roundoff[doubtful]))
         return _snapped(qp, result)
 
     @np.errstate(all="ignore")
@@ -155,15 +155,15 @@ class Solver:
             push = np.where(held.mask, shift - size[:, None] * held.forces(w), push)
         if bounded:
             np.copyto(d, shift, where=fixed)
-        blur = 1e-16 * dot(w * w, np.einsum("kii->ki", Q))
-        return Solution(w, v, d, fixed, size, blur), push
+        roundoff = 1e-16 * dot(w * w, np.einsum("kii->ki", Q))
+        return Solution(w, v, d, fixed, size, roundoff), push
 
     def _improves(self, qp: QP, solution: Solution) -> Array:
         """Return where d lowers the linear model, up to rounding, and meets its constraints."""
         m, c = self.n_obj, qp.c
         model = c + dot(qp.A, solution.d[:, None, :])
         rounding = 1e-15 * (np.abs(qp.A[:, :m]).max(axis=(1, 2)) if c.shape[1] > m else 1.0)
-        lowered = model[:, :m].max(axis=1) <= rounding + _BLURS * solution.blur
+        lowered = model[:, :m].max(axis=1) <= rounding + _ROUNDOFFS * solution.roundoff
         if c.shape[1] == m:
             return lowered
         feasible = c[:, m:].max(axis=1) <= 0
@@ -216,11 +216,11 @@ def has_many_rows(n_constraints: int, n_var: int) -> bool:
 
 
 def _snapped(qp: QP, solution: Solution) -> Solution:
-    """Leave no variable a hair off its bound, where x^¼ is far from 0."""
+    """Put variables within the tolerance on their bound: x^¼ is far from 0 at x = 1e-14."""
     d = solution.d
-    hair = _HAIR_SHARE * np.sqrt(dot(d, d))[:, None] + _HAIR
-    np.copyto(d, qp.low, where=d - hair < qp.low)
-    np.copyto(d, qp.high, where=d + hair > qp.high)
+    tolerance = _BOUND_SHARE * np.sqrt(dot(d, d))[:, None] + _BOUND_TOLERANCE
+    np.copyto(d, qp.low, where=d - tolerance < qp.low)
+    np.copyto(d, qp.high, where=d + tolerance > qp.high)
     return solution
 
 

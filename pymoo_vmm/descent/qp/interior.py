@@ -35,7 +35,7 @@ def solve(rows: TwoSided, k: int, H: Array) -> tuple[Array, Array, Array, bool]:
     first two are NaN if the data are not finite.
     """
     (r, n), m = rows.A.shape[1:], rows.n_obj
-    # Objectives are scaled to slopes of about 1, as the constraints are.
+    # Objectives are scaled to gradients of about 1, as the constraints are.
     unit = norm(rows.A[k, :m]).max() or 1 / H.diagonal().max()
     sides = _Sides(rows, k, unit)
     L = _factor(lambda: H * unit)

@@ -3,6 +3,8 @@
 A *face* is a guess of the rows that hold with equality. One Cholesky factorisation gives its
 multipliers; then all rows with the wrong sign leave it and all violated ones enter. From the last
 step's face that takes one or two solves. It can cycle, and then `interior` finds the face.
+
+No QP library is used: from 200 variables on, DAQP and PIQP were both slower.
 """
 
 import numpy as np
@@ -47,7 +49,7 @@ def solve(qp: QP, inverse: Inverse, n_obj: int, n_eq: int) -> Solution:
     size = -dot(d, free_v) / dot(free_v, free_v)
     size = np.where((size > 0) & (size < np.inf), size, qp.size)
     w = np.concatenate([w, -w[:, r - n_eq :]], axis=1)
-    return Solution(np.maximum(w, 0.0), v, d, held != 0, size, faces.gram.blur(u))
+    return Solution(np.maximum(w, 0.0), v, d, held != 0, size, faces.gram.roundoff(u))
 
 
 class _Faces:

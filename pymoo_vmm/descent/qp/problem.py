@@ -64,7 +64,7 @@ class Solution(Batch):
     d: Array  # (K, n) the step
     active: Array  # (K, n) the variables held at a bound
     size: Array  # (K,) the Rayleigh quotient of B⁻¹ at v
-    blur: Array  # (K,) the rounding error in the model's value
+    roundoff: Array  # (K,) the rounding error in the model's value
 
 
 @dataclass
@@ -98,8 +98,6 @@ class TwoSided:
         """Return by how much each row's upper and lower side pass the levels (K, 2)."""
         z = np.concatenate([(self.A @ d[:, :, None])[:, :, 0], d], axis=1)
         level = np.zeros_like(z)
-        level[:, : self.n_obj], level[:, self.n_obj : self.A.shape[1]] = (
-            levels[:, :1],
-            levels[:, 1:],
-        )
+        level[:, : self.n_obj] = levels[:, :1]
+        level[:, self.n_obj : self.A.shape[1]] = levels[:, 1:]
         return self.upper + z - level, self.lower - z - level

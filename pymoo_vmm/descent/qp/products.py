@@ -11,7 +11,7 @@ _WORTH_LISTING = 2e6
 # A column is sparse if at most this share of it is nonzero. A listed product costs as much as
 # some 300 dense ones, and their number grows with the square of the share.
 _SPARSE = 0.05
-# From so many rows on, a dense product by symmetry and a copy by blocks repay their overhead.
+# From so many rows on, a dense product by symmetry repays its overhead.
 _LONG = 64
 # Room for so many later rows, and this share more, spares copying the products that are known.
 _SPARE_ROWS, _SPARE_SHARE = 8, 0.1
@@ -103,26 +103,15 @@ class Gram:
 
     def among(self, k: int, index: Array) -> Array:
         """Return one start's products of the given known rows, as a new matrix."""
-        Q, place = self.Q[k], self.place[index]
-        # Equalities are in every face, so a long leading block needs no gathering.
-        same = (
-            int(np.append(place != np.arange(len(place)), True).argmax())
-            if len(place) > _LONG
-            else 0
-        )
-        tail = Q.take(place[same:], 0).take(place, 1)
-        if not same:
-            return tail
-        M = np.empty((len(place), len(place)))
-        M[:same, :same], M[same:], M[:same, same:] = Q[:same, :same], tail, tail[:, :same].T
-        return M
+        place = self.place[index]
+        return self.Q[k].take(place, 0).take(place, 1)
 
     def step(self, u: Array) -> Array:
         """Return the step that belongs to multipliers of all rows."""
         r = self.A.shape[1]
         return -self.inverse(None, (combine(u[:, :r], self.A) + u[:, r:])[:, None])[:, 0]
 
-    def blur(self, u: Array) -> Array:
+    def roundoff(self, u: Array) -> Array:
         """Return the rounding error in the model's value."""
         diagonal = np.einsum("kii->ki", self.Q)[:, : len(self.known)]
         return 1e-16 * (u[:, self.known] ** 2 * diagonal).sum(axis=1)

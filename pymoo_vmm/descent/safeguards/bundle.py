@@ -32,7 +32,7 @@ _SPARE, _MOST_POINTS, _MOST_NUMBERS = 6, 64, 200_000
 
 
 @dataclass
-class Sample(Batch):
+class Linearisation(Batch):
     """Points with their values and Jacobians."""
 
     X: Array  # (K, n)
@@ -89,9 +89,9 @@ def capacity(settings: Settings) -> int:
     return max(min(settings.n_free + _SPARE, _MOST_POINTS, affordable), 2)
 
 
-def mark_clipped(bundle: Bundle, at: Sample, exact: Array, settings: Settings) -> None:
+def mark_clipped(bundle: Bundle, at: Linearisation, exact: Array, settings: Settings) -> None:
     """Take an inequality for max(0, g) where its value and its gradient are exactly zero."""
-    G = slice(settings.n_obj, settings.n_obj + settings.n_ieq)
+    G = settings.ieq_rows
     if (zero := at.values[:, G] == 0).any():
         clipped = np.zeros(at.values.shape, dtype=bool)
         clipped[:, G] = zero & ~at.J[:, G].any(axis=2) & exact[:, None]
@@ -100,8 +100,8 @@ def mark_clipped(bundle: Bundle, at: Sample, exact: Array, settings: Settings) -
 
 def detect(
     bundle: Bundle,
-    old: Sample,
-    new: Sample,
+    old: Linearisation,
+    new: Linearisation,
     s: Array,
     null: Array,
     exact: Array,
@@ -129,7 +129,7 @@ def detect(
     return np.asarray(~broken.any(axis=1))
 
 
-def same_piece(bundle: Bundle, at: Sample, unit: Array, rounding: float) -> Array:
+def same_piece(bundle: Bundle, at: Linearisation, unit: Array, rounding: float) -> Array:
     """Return where each function seems smooth between a kept point and `at`: (K, B, R).
 
     Such a point would only stand in for curvature, which the metric learns much faster.
@@ -143,7 +143,7 @@ def same_piece(bundle: Bundle, at: Sample, unit: Array, rounding: float) -> Arra
     return gentle & (defect <= _DEFECT * np.abs(after - before) + noise)
 
 
-def add(bundle: Bundle, point: Sample, mask: Array, settings: Settings) -> None:
+def add(bundle: Bundle, point: Linearisation, mask: Array, settings: Settings) -> None:
     """Keep the points of a mask, each in a free slot or in place of the longest unused."""
     most, k = capacity(settings), np.flatnonzero(mask)
     if bundle.age.shape[1] < most and bundle.age[k].all(axis=1).any():
@@ -166,7 +166,7 @@ def distances(bundle: Bundle, X: Array, unit: Array) -> Array:
     return np.where(bundle.age > 0, norm((bundle.X - X[:, None]) / unit[..., None, :]), np.inf)
 
 
-def least_secants(bundle: Bundle, old: Sample, at: Sample, unit: Array) -> Array:
+def least_secants(bundle: Bundle, old: Linearisation, at: Linearisation, unit: Array) -> Array:
     """Return each gradient's least change per distance toward a known point, and lower `bend`.
 
     Two points on the same piece of a function show the curvature of that piece alone.
@@ -211,7 +211,7 @@ def curvatures(bundle: Bundle) -> Array:
     return np.where(bundle.kinked & (bundle.bend < np.inf), bundle.bend, 0.0)
 
 
-def heritage(bundle: Bundle) -> Array:
+def kinks_to_inherit(bundle: Bundle) -> Array:
     """Return `WarmStart.kinks`, for the kinks that mattered."""
     if not bundle.in_use.any():
         return np.zeros((len(bundle), 0))
@@ -219,7 +219,7 @@ def heritage(bundle: Bundle) -> Array:
 
 
 def inherit(bundle: Bundle, kinks: Array, exact: Array) -> Array:
-    """Take over a neighbour's `heritage`, and return who probably begins beside a kink."""
+    """Take over a neighbour's `WarmStart.kinks`, and return who probably begins beside a kink."""
     known = (kinks > 0) & exact[:, None]
     bundle.signs = np.where(known, _PROVEN, bundle.signs)
     bundle.bend = np.where(known, kinks, bundle.bend)

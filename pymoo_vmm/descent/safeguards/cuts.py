@@ -12,10 +12,10 @@ import numpy as np
 from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent import model
-from pymoo_vmm.descent.model import Model
+from pymoo_vmm.descent.model import RowMap
 from pymoo_vmm.descent.qp import QP, Solver
 from pymoo_vmm.descent.safeguards import bundle as bundles
-from pymoo_vmm.descent.safeguards.bundle import Bundle, Sample
+from pymoo_vmm.descent.safeguards.bundle import Bundle, Linearisation
 from pymoo_vmm.descent.settings import Settings
 
 # Two points may both lie on a kink, up to so many roundings of a unit.
@@ -32,7 +32,9 @@ class Cuts(Batch):
     distance: Array  # (K, B) of the point from the iterate
 
     @classmethod
-    def of(cls, bundle: Bundle, at: Sample, rows: Model, unit: Array, settings: Settings) -> "Cuts":
+    def of(
+        cls, bundle: Bundle, at: Linearisation, rows: RowMap, unit: Array, settings: Settings
+    ) -> "Cuts":
         """Return the cuts of the given rows at the iterate."""
         count, size, n_values, n = bundle.J.shape
         used = bundle.kinked[:, None, :] & (bundle.age > 0)[:, :, None]
@@ -95,9 +97,9 @@ class Extension:
         return np.delete(w, self.added, axis=1) + each.sum(axis=1), each
 
 
-def drops(cuts: Cuts, values: Array, rows: Model, offsets: Array, settings: Settings) -> Array:
+def drops(cuts: Cuts, values: Array, rows: RowMap, offsets: Array, settings: Settings) -> Array:
     """Return how far each cut lies below its row's offset in the subproblem."""
-    drop, G = cuts.gap.copy(), slice(settings.n_obj, settings.n_obj + settings.n_ieq)
+    drop, G = cuts.gap.copy(), settings.ieq_rows
     # A clipped constraint is 0 inside, so its offset has no room for the margin that its cuts need.
     scaled = values[:, G] * rows.constraint_scale[:, : settings.n_ieq]
     drop[:, :, G] = offsets[:, None, G] - model.with_margin(

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.batch import Batch
-from pymoo_vmm.descent.safeguards.bundle import Sample
+from pymoo_vmm.descent.safeguards.bundle import Linearisation
 from pymoo_vmm.descent.settings import LOOSE, Settings
 
 # The radius of what counts as nearby, and the distance of a probe, as shares of the box.
@@ -42,20 +42,25 @@ def _sizes(X: Array, settings: Settings) -> Array:
 
 
 def after_step(
-    state: FlatnessState, old: Sample, new: Sample, unit: Array, smooth: Array, settings: Settings
-) -> None:
+    state: FlatnessState,
+    old: Linearisation,
+    new: Linearisation,
+    unit: Array,
+    smooth: Array,
+    settings: Settings,
+) -> FlatnessState:
     """Record how the gradients changed. A step from afar counts in part, if it was `smooth`."""
     m, radius = settings.n_obj, _NEARBY * _sizes(new.X, settings)
     length, left = norm((new.X - old.X) / radius), norm((new.X - state.centre) / radius) > 1
     sudden = (_SUDDEN * norm(new.J[:, :m]) < norm(old.J[:, :m])) & ~smooth[:, None]
     change = np.abs(new.J[:, :m] - old.J[:, :m]) / unit[..., None, :]
     change *= np.where(length > 1, smooth / length, 1.0)[:, None, None]
-    state.change = np.fmax(state.change * ~left[:, None, None], change) * ~sudden[:, :, None]
-    state.centre = np.where(left[:, None], new.X, state.centre)
+    change = np.fmax(state.change * ~left[:, None, None], change) * ~sudden[:, :, None]
+    return FlatnessState(np.where(left[:, None], new.X, state.centre), change, state.probing)
 
 
 def has_vanished(
-    state: FlatnessState, at: Sample, error: Array, unit: Array, settings: Settings
+    state: FlatnessState, at: Linearisation, error: Array, unit: Array, settings: Settings
 ) -> Array:
     """Return (K, m) which objectives are at a minimum of their own."""
     m, X, sizes = settings.n_obj, at.X[:, None], _sizes(at.X, settings)[..., None, :]
@@ -68,7 +73,9 @@ def has_vanished(
     return negligible & each & (error[:, :m] <= settings.tolerance * nearby)
 
 
-def may_be_plateau(at: Sample, curvature: Array, n_steps: Array, settings: Settings) -> Array:
+def may_be_plateau(
+    at: Linearisation, curvature: Array, n_steps: Array, settings: Settings
+) -> Array:
     """Return where no objective has a slope or a curvature that its value could show.
 
     Values of exactly 0 are a minimum if a descent led there, or if only constraints are to be met.
@@ -80,12 +87,11 @@ def may_be_plateau(at: Sample, curvature: Array, n_steps: Array, settings: Setti
 
 
 def probe(X: Array, settings: Settings) -> Array:
-    """Return a point nearby, toward the farther bounds, in a direction without symmetry."""
-    step = _PROBE * _sizes(X, settings) * np.linspace(1, 0.5, X.shape[1])
-    return X + np.where(settings.upper - X >= X - settings.lower, step, -step)
+    """Return a point nearby, in a direction without symmetry."""
+    return settings.beside(X, _PROBE * _sizes(X, settings) * np.linspace(1, 0.5, X.shape[1]))
 
 
-def rises(at: Sample, probed: Sample, settings: Settings) -> Array:
+def rises(at: Linearisation, probed: Linearisation, settings: Settings) -> Array:
     """Return where an objective is higher at the probe and still rising: that is no plateau."""
     higher = probed.values - at.values > settings.rounding * np.abs(at.values)
     rising = dot(probed.J, (probed.X - at.X)[:, None]) > 0

@@ -62,16 +62,6 @@ def update(penalty: PenaltyState, multipliers: Array, cap: Array, level: Array) 
     penalty.weight = np.maximum(wanted, np.sqrt(wanted * penalty.weight)) + _LEAST_WEIGHT * level
 
 
-def forget(penalty: PenaltyState, mask: Array) -> None:
-    """Drop the weight where the rows have been scaled anew."""
-    penalty.weight = np.where(mask, 0.0, penalty.weight)
-
-
-def lower_bound(penalty: PenaltyState) -> None:
-    """Return to the first bound."""
-    penalty.bound = np.full(len(penalty), FIRST_BOUND)
-
-
 def is_restoring(penalty: PenaltyState) -> Array:
     """Return where a raised penalty rules the Lagrangian."""
     return penalty.elastic & (penalty.bound > FIRST_BOUND)

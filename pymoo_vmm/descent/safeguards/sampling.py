@@ -20,7 +20,7 @@ from pymoo_vmm.descent.safeguards.cuts import Cuts
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.stopping import PATIENCE
 
-# Cuts are stale if their slopes may be wrong by this share of the aggregated gradient.
+# Cuts are stale if their gradients may be wrong by this share of the aggregated gradient.
 _STALE = 0.1
 # A probe goes this share of the way to the cuts that it replaces, and at least so many times the
 # distance to their kinks. It is of no use unless it stays within the last share.
@@ -93,11 +93,6 @@ def after_trial(state: SamplingState, mask: Array, null: Array, length: Array) -
     state.reach = np.where(refused & ~state.probing, _DECAY * length, state.reach)
     state.probe = np.where(moved, _FARTHER * state.probe, state.probe)
     state.n_null = (state.n_null + 1) * refused
-
-
-def shorten(state: SamplingState, length: Array) -> None:
-    """Keep later trials, probes too, as short as a line search has made this one."""
-    state.reach = np.minimum(state.reach, length)
 
 
 def effort(state: SamplingState, settings: Settings) -> Array:

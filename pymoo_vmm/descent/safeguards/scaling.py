@@ -12,7 +12,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array, dot, norm
 from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent.line_search import LineSearchState
-from pymoo_vmm.descent.model import Direction, Model
+from pymoo_vmm.descent.model import Direction, RowMap
 from pymoo_vmm.descent.settings import TINY, Settings
 
 # The short distance. Within these limits it follows the problem.
@@ -107,9 +107,9 @@ def measure(
         fall = (before / scales.local).max(axis=1, keepdims=True)
         if (fall < _SUDDEN).any():
             scales.peak = scales.peak * np.where(fall < _SUDDEN, fall, 1.0)
-        slopes = np.abs(J)
-        slopes /= scales.local[:, :, None]
-        scales.peak = np.maximum(scales.peak, slopes.max(axis=1))
+        partials = np.abs(J)
+        partials /= scales.local[:, :, None]
+        scales.peak = np.maximum(scales.peak, partials.max(axis=1))
 
 
 def after_step(
@@ -165,29 +165,29 @@ def limit_curvature(scales: GradientScales, secants: Array) -> None:
     scales.curvature, scales.secant = np.fmin(scales.curvature, most), np.fmin(scales.secant, most)
 
 
-def row_slopes(model: Model, local: Array) -> Array:
+def row_slopes(model: RowMap, local: Array) -> Array:
     """Return the local slope of each objective row."""
     return dot(model.weights, local[:, None, :])
 
 
-def level(model: Model, local: Array, w: Array) -> Array:
+def level(model: RowMap, local: Array, w: Array) -> Array:
     """Return the local slope of the Lagrangian's objective part, before any cancellation."""
     return dot(w[:, : local.shape[1]], row_slopes(model, local))
 
 
-def worth(model: Model, scales: GradientScales, F: Array, w: Array, slope: Array) -> Array:
+def worth(model: RowMap, scales: GradientScales, F: Array, w: Array, slope: Array) -> Array:
     """Return the Lagrangian's `slope`, but less where it is that of a steep penalty."""
     size = np.where(scales.on_front[:, None], scales.extent, np.abs(F))
     return np.clip(_STEEPEST * level(model, size, w), _LEAST_WORTH * slope, slope)
 
 
-def equalise(model: Model, local: Array) -> None:
+def equalise(model: RowMap, local: Array) -> None:
     """Give each objective of a self-scaled start the slope 1."""
     own = np.eye(local.shape[1]) / local[:, None, :]
     model.weights = np.where(model.self_scaled[:, None, None], own, model.weights)
 
 
-def rebalance(model: Model, local: Array, w: Array) -> Array:
+def rebalance(model: RowMap, local: Array, w: Array) -> Array:
     """Give all objectives the same slope again, and return the w that keeps the Lagrangian.
 
     Otherwise a monotone search holds the steepest one to its level set.

@@ -1,4 +1,4 @@
-"""Slopes such as that of √x at 0, which would lure a start off its bound by a hair at a time.
+"""Derivatives such as that of √x at 0, which would draw a start off its bound in tiny steps.
 
 Steps are planned with a softened slope. Softening can be undone, and criticality is judged on the
 true one. This is akin to gradient clipping (Pascanu, Mikolov and Bengio, 2013), but invertible.

@@ -2,7 +2,7 @@
 
 The slope and curvature of such a *stiff* variable set every tolerance, and hide the slopes of the
 others. The remedy is diagonal scaling by first and second derivatives (Gill, Murray and Wright,
-1981, section 8.7). All slopes here are per local slope of the Lagrangian.
+1981, section 8.7). A *slope* here is a partial derivative over the Lagrangian's local slope.
 """
 
 import math
@@ -81,8 +81,8 @@ def after_refusal(state: StiffnessState, direction: Direction, alpha: Array, cha
 
 
 @dataclass
-class Slopes(Batch):
-    """The Lagrangian's slopes at a point that may be critical."""
+class Partials(Batch):
+    """The Lagrangian's partial derivatives at a point that may be critical."""
 
     slope: Array  # (K, n) their sizes; 0 where a bound holds the variable
     terms: Array  # (K, n) the sum of the sizes of the terms that cancel in each
@@ -98,7 +98,7 @@ def may_hide(scale: Array, allowed: Array | float) -> Array:
     return scale < _HIDDEN * allowed
 
 
-def neglect(at: Slopes, peak: Array, settings: Settings) -> tuple[Array, Array]:
+def neglect(at: Partials, peak: Array, settings: Settings) -> tuple[Array, Array]:
     """Return the worst hidden slope as a multiple of what is allowed, and the scale of such slopes.
 
     A variable's own scale is its `peak` slope, or the objective's value if that is smaller, but at
@@ -121,7 +121,7 @@ def neglect(at: Slopes, peak: Array, settings: Settings) -> tuple[Array, Array]:
     return excess.max(axis=1), np.where(scale > 0, scale, np.inf)
 
 
-def leaves_bound(at: Slopes, on_bound: Array) -> Array:
+def leaves_bound(at: Partials, on_bound: Array) -> Array:
     """Return where a slope that is large for the objective's value leads off a bound.
 
     On a bound, such as a height of 0, a variable may switch all the others off.
@@ -130,13 +130,13 @@ def leaves_bound(at: Slopes, on_bound: Array) -> Array:
     return np.asarray((on_bound & large & (2 * at.slope > at.terms)).any(axis=1))
 
 
-def shrinkage(scale: Array, at: Slopes) -> Array:
+def shrinkage(scale: Array, at: Partials) -> Array:
     """Return factors for the units, after which no variable is much steeper than `scale`."""
     factors = _ROOM * _reach(scale, at)
     return np.where(factors < _WORTHWHILE, factors, 1.0)
 
 
-def _reach(change: Array, at: Slopes) -> Array:
+def _reach(change: Array, at: Partials) -> Array:
     """Return the distance within which each variable changes an objective by so much."""
     reach = change[:, None] / at.terms
     return np.fmin(reach, np.sqrt(change[:, None] / at.diagonal)) if at.diagonal.size else reach

@@ -58,8 +58,8 @@ def first(X: Array, J: Array, settings: Settings) -> Array:
     if not settings.unbounded:
         return np.tile(settings.width, (len(X), 1))
     size = np.where(settings.open_ended, np.abs(X), settings.width)
-    slopes = np.abs(J)
-    balanced = norm(slopes * size[:, None, :])[:, :, None] / slopes
+    partials = np.abs(J)
+    balanced = norm(partials * size[:, None, :])[:, :, None] / partials
     balanced = np.where(balanced > 0, balanced, 1.0).min(axis=1, initial=1.0)
     return np.where(settings.open_ended, np.maximum(size, balanced), settings.width)
 
@@ -76,10 +76,10 @@ def on_front(unit: Array, farthest: Array, J: Array, settings: Settings) -> Arra
 
     A variable of a truly large scale may have stayed near 0 until now.
     """
-    smaller, slopes = fitted(unit, farthest, settings), np.abs(J)
-    others = (slopes * (unit * (smaller == unit))[:, None, :]).max(axis=2, keepdims=True)
-    balanced = np.where(slopes > 0, others / slopes, 0.0).max(axis=1)
-    balanced[~slopes.any(axis=1) & others.any(axis=1)] = np.inf
+    smaller, partials = fitted(unit, farthest, settings), np.abs(J)
+    others = (partials * (unit * (smaller == unit))[:, None, :]).max(axis=2, keepdims=True)
+    balanced = np.where(partials > 0, others / partials, 0.0).max(axis=1)
+    balanced[~partials.any(axis=1) & others.any(axis=1)] = np.inf
     return np.clip(balanced, smaller, unit)
 
 

@@ -7,16 +7,16 @@ values, as under the extreme barrier of Audet and Dennis (2006), and the start s
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.descent.safeguards.bundle import Sample
+from pymoo_vmm.descent.safeguards.bundle import Linearisation
 from pymoo_vmm.descent.settings import Settings
 
 # A start stalls after so many trials behind a wall, each of which at least halves its step.
 MOST_HITS = 5
 
 
-def behind(old: Sample, new: Sample, settings: Settings) -> tuple[Array, Array]:
+def behind(old: Linearisation, new: Linearisation, settings: Settings) -> tuple[Array, Array]:
     """Return whose trial has gone behind a wall, and who has been behind one at both points."""
-    G = slice(settings.n_obj, settings.n_obj + settings.n_ieq)
+    G = settings.ieq_rows
     flat = new.values[:, G] > settings.ieq_tolerance
     if flat.any():
         flat &= ~new.J[:, G].any(axis=2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array, dot
 from pymoo_vmm.batch import Batch
-from pymoo_vmm.descent.model import Model, merit, rows
+from pymoo_vmm.descent.model import RowMap, merit, rows
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 
@@ -42,29 +42,24 @@ class WatchdogState(Batch):
 
 
 def update(
-    dog: WatchdogState,
+    state: WatchdogState,
     points: Points,
-    model: Model,
+    model: RowMap,
     offsets: Array,
     penalty: Array,
     settings: Settings,
 ) -> None:
     """Count a step, or renew the count where the merit beat the reference or |θ| halved."""
-    m, lost = settings.n_obj, dog.values - points.values
+    m, lost = settings.n_obj, state.values - points.values
     back = rows(model, lost, settings)
     common = (offsets[:, :m] == 0).all(axis=1)
     back[common, :m] = back[common, :m].min(axis=1, keepdims=True)
     better = merit(offsets + back, penalty, settings) > merit(offsets, penalty, settings)
-    preferred = (dot(points.weights, lost) > 0) & (dot(dog.weights, lost) > 0)
+    preferred = (dot(points.weights, lost) > 0) & (dot(state.weights, lost) > 0)
     better |= preferred & (points.n_steps < _LENIENT_STEPS)
-    halved = -points.theta < 0.5 * dog.least_theta
-    moved = better | ((dog.steps_left <= 1) & (points.n_steps < _ROAMING_STEPS))
-    dog.weights = np.where(moved[:, None], points.weights, dog.weights)
-    dog.values = np.where(moved[:, None], points.values, dog.values)
-    dog.least_theta = np.where(halved, -points.theta, dog.least_theta)
-    dog.steps_left = np.where(better | halved, RELAXED_STEPS, dog.steps_left - 1)
-
-
-def excuse(dog: WatchdogState, null: Array) -> None:
-    """Give back the count of a null step, which does not move."""
-    dog.steps_left = dog.steps_left + null
+    halved = -points.theta < 0.5 * state.least_theta
+    moved = better | ((state.steps_left <= 1) & (points.n_steps < _ROAMING_STEPS))
+    state.weights = np.where(moved[:, None], points.weights, state.weights)
+    state.values = np.where(moved[:, None], points.values, state.values)
+    state.least_theta = np.where(halved, -points.theta, state.least_theta)
+    state.steps_left = np.where(better | halved, RELAXED_STEPS, state.steps_left - 1)
