@@ -173,13 +173,14 @@ class Options:
                 )
             lower, upper = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
         ieq_tolerance, eq_tolerance = _tolerances(problem)
+        sizes = problem.n_constr, problem.n_obj if self.spread else 0
         return Settings(
             lower,
             upper,
             problem.n_obj,
             problem.n_ieq_constr,
             problem.n_eq_constr,
-            build_metric(self.metric, len(lower), self.max_iter, self.as_printed, problem.n_constr),
+            build_metric(self.metric, len(lower), self.max_iter, self.as_printed, *sizes),
             line_search=self.line_search,
             dual=self.dual,
             sigma=self.sigma,

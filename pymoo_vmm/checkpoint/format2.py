@@ -127,6 +127,10 @@ def _descent(old: Plain) -> Plain:
     blocks = [
         {k: v for k, v in b.items() if k != "unlearned" or "due" not in b} for b in old["blocks"]
     ]
+    for block in (b for b in blocks if "stall" in b):
+        change = np.zeros_like(block["J"][:, : block["flat"].shape[1]])
+        block["flatness"] = {"centre": block["points"]["X"].copy(), "change": change}
+        block["flatness"]["probing"] = np.zeros(len(change), dtype=bool)
     return old | {
         "blocks": blocks,
         "waiting": waiting,

@@ -162,7 +162,7 @@ class Engine(Generic[S]):
         moves, unserved, J, error = _sort_out(accepted, J, error)
         parts = []
         if moves.any():
-            part = block.take(moves)
+            part = block if moves.all() else block.take(moves)
             part.points.n_steps = part.points.n_steps + 1
             self.steps.move(part, values[moves], J, error)
             parts.append(part)

@@ -119,7 +119,7 @@ def inverse(state: dict[str, Array], scale: Array, otherwise: Inverse) -> Invers
     j, below = place[j], place[i] - place[j]
     width = below.max() + 1
     places, lower = (k * n + j) * width + np.abs(below), entries[where] * (below >= 0)
-    bands = np.bincount(places, lower, count * n * width).reshape(count, n, width)
+    bands: Array = np.bincount(places, lower, count * n * width).reshape(count, n, width)
     diagonal = bands[:, :, 0]
     diagonal += state["diagonal"][:, order]
     diagonal += _SMALL * np.where(diagonal > 0, diagonal, diagonal.mean(axis=1, keepdims=True))
