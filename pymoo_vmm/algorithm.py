@@ -58,6 +58,7 @@ class VMM(RoundAlgorithm):
         eps: A descent converges at |θ| < eps, once criticality is confirmed.
         max_iter: A descent ends after this many accepted steps.
         executor: A `concurrent.futures.Executor` or Dask `Client` that evaluates the problem.
+        noisy: Whether a design's values vary, so that they must be estimated; "auto" finds out.
         **kwargs: The options of every pymoo algorithm, such as `seed` or `callback`.
     """
 

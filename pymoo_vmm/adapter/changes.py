@@ -11,12 +11,16 @@ from pymoo.core.problem import Problem
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.repeats import relative_change
-from pymoo_vmm.evaluation.facts import Facts, distance
+from pymoo_vmm.evaluation.facts import Facts, distance, typical_size
+from pymoo_vmm.trials.log import Log, design_keys
+from pymoo_vmm.trials.trials import State, Trials
 
 # A run repeats at most so many designs to look for noise or a change.
 MOST_REPEATS = 3
 # A smaller relative change may be the rounding of float32 inside the problem.
 _LEAST_CHANGE = 1e-5
+# Noise below this share of an output's typical spread is left to the steps of differences.
+_LEAST_NOISE = 1e-5
 # A fingerprint looks so deep into an attribute, at so many entries of each container, and at so
 # many numbers of an array.
 _DEPTH, _ENTRIES, _NUMBERS = 3, 32, 100_000
@@ -129,6 +133,23 @@ class Monitor:
             self.changed = True
             self.decisive |= self.suspects
         self.design, self.seen, self.suspects, self.wants_repeat = None, [], set(), False
+
+
+def note_replicates(trials: Trials, facts: Facts) -> None:
+    """Take the differences between results of one design that arrive together for noise."""
+    if len(trials := trials.take(trials.state == State.finished)) > 1:
+        first, own = np.unique(design_keys(trials.X), return_index=True, return_inverse=True)[1:]
+        if len(first) < len(trials):
+            facts.add_noise(distance(trials.values, trials.values[first[own]]).max(axis=0))
+
+
+def shows_noise(facts: Facts, log: Log) -> bool:
+    """Return whether repeats have differed by enough to matter."""
+    if facts.noise is None or not facts.is_noisy or not log.length:
+        return False
+    values = np.vstack([trials.values for trials, _ in islice(log.batches(), _ENTRIES)])
+    spread = typical_size(distance(values, np.roll(values, len(values) // 2, axis=0)))
+    return bool((facts.noise > _LEAST_NOISE * spread).any())
 
 
 def _differ(a: Array, b: Array, facts: Facts, least: float = _LEAST_CHANGE) -> bool:

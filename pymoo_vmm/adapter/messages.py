@@ -8,6 +8,7 @@ from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, LIVE, UNBOUNDED, Status
+from pymoo_vmm.noise import CONFIDENCE
 from pymoo_vmm.search.protocol import Findings
 from pymoo_vmm.trials.trials import Origin
 
@@ -61,6 +62,8 @@ def verdict(
         message = f"No feasible point was found (least violation {least:.3g}): {message}"
     success = bool(total and counts[CONVERGED] == total)
     alarming = bool(counts[UNBOUNDED] or not usable.any())
+    if findings is not None and findings.noise is not None:
+        return Verdict(_noise(findings.noise, usable, settings, spent), False, alarming)
     if in_doubt:
         return Verdict(f"{message}. {_IN_DOUBT}", False, True)
     if findings is None:
@@ -69,6 +72,21 @@ def verdict(
     if findings.equalities:
         return Verdict(f"{message}. {_equalities(findings.equalities)}", False, True)
     return Verdict(f"{message}." + ("" if alarming else _story(findings, spent)), success, alarming)
+
+
+def _noise(noise: Array, usable: Array, settings: Settings, counts: Array) -> str:
+    sizes = zip("FGH", (settings.n_obj, settings.n_ieq, settings.n_eq), strict=True)
+    names = [f"{name}[{i}]" for name, size in sizes for i in range(size)]
+    found = [f"{own:.2g} in {name}" for name, own in zip(names, noise, strict=True) if own > 0]
+    text = "No point is feasible with confidence, and the nearest is shown with its constraints"
+    if usable.any():
+        text = f"{usable.sum()} points are estimates with standard errors, and none is converged"
+        text += ". Each constraint holds" * settings.constrained
+    text += f" at 95% confidence ({CONFIDENCE} standard errors)" * settings.constrained
+    return (
+        f"{text}. The noise of one evaluation there is {', '.join(found) or '0'} (standard "
+        f"deviation). {counts[Origin.replicate]:,} evaluations were replicates."
+    )
 
 
 def _equalities(rows: list[int]) -> str:

@@ -92,6 +92,7 @@ class Options:
         validation.require_between("eps", self.eps, 0, np.inf)
         for name in ("spread", "evolve", "surrogate", "check_gradients"):
             validation.require_choice(name, getattr(self, name), (True, False))
+        validation.require_choice("noisy", self.noisy, ("auto", True, False))
         validation.require_choice("line_search", self.line_search, ("aggregated", "armijo"))
         validation.require_choice("dual", self.dual, ("exact", "frank-wolfe"))
         if isinstance(self.metric, type) or not isinstance(self.metric, Metric):
@@ -114,6 +115,8 @@ class Options:
             raise ValueError("The paper's algorithm does not spread. Use VMM() for a whole front.")
         if self.as_printed and not operators.is_no_repair(self.repair):
             raise ValueError("The paper's algorithm has no repair. Use VMM(repair=...).")
+        if self.noisy not in ("auto", False) and not self.spread:
+            raise ValueError("Descents cannot average noise out, so noisy=True needs spread=True.")
         if self.ref_dirs is not None and not self.spread:
             raise ValueError("ref_dirs aims the spreading stage, so it needs spread=True.")
         for name in ("crossover", "mutation", "mating"):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pymoo.core.individual import Individual, default_config
 from pymoo.core.population import Population
+from pymoo.core.result import Result
 from pymoo.util.archive import Archive
 from scipy.spatial import KDTree
 
@@ -85,6 +86,15 @@ def _labelled(pop: Population, columns: Mapping[str, Sequence[object] | Array]) 
     for point, row in zip(pop.tolist(), zip(*columns.values(), strict=True), strict=True):
         point.data = dict(zip(columns, row, strict=True)) | point.data
     return pop
+
+
+def errors(res: Result, name: str) -> Array | None:
+    """Return the standard errors of `res.F` or `res.G`, which are 0 without noise."""
+    if (values := getattr(res, name)) is None:
+        return None
+    own = res.opt.get(f"{name}_error")
+    known = own.dtype == float and own.size == values.size
+    return own.reshape(values.shape) if known else np.zeros(values.shape)
 
 
 def users_outputs(point: Individual) -> Outputs:

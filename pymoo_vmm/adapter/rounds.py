@@ -39,6 +39,7 @@ from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.evaluation.caller import users_errstate
 from pymoo_vmm.plain import from_plain, to_plain
+from pymoo_vmm.search.noisy import NoisySearch
 from pymoo_vmm.search.protocol import Method
 from pymoo_vmm.trials.log import Log, Outputs, design_keys
 from pymoo_vmm.trials.trials import Extras, Origin, Trials
@@ -119,6 +120,7 @@ class RoundAlgorithm(Algorithm):
             self._options.n_offsprings,
             limits_of(self.termination).n_eval,
         )
+        run.noisy = self._options.noisy
         run.equip(self._settings, self._oracle)
         run.own_listeners.append(self._call_evaluator_back)
         return run
@@ -185,6 +187,9 @@ class RoundAlgorithm(Algorithm):
             )
             pairs = zip(keys.tolist(), run.log.outputs(keys), strict=True)
             views.outputs = [given.get(key, {}) | outputs for key, outputs in pairs]
+            if isinstance(run.method, NoisySearch):
+                errors = run.method.errors(views.points.X)
+                views.outputs = [a | b for a, b in zip(views.outputs, errors, strict=True)]
         return views.points
 
     def _population(self) -> Population | None:
@@ -437,7 +442,10 @@ class RoundAlgorithm(Algorithm):
 
     def result(self) -> Result:
         """Return the best points so far. `success` says whether every point converged."""
+        if self._run is not None and self._run.update_estimates():
+            self._views = _Views()
         res = super().result()
+        res.F_error, res.G_error = (results.errors(res, name) for name in "FG")
         res.algorithm = self
         if res.pop is not None:
             verdict = self._verdict()

@@ -7,16 +7,18 @@ from typing import Protocol
 import numpy as np
 from pymoo.core.evaluator import Evaluator
 
-from pymoo_vmm.adapter.changes import Monitor
+from pymoo_vmm.adapter.changes import Monitor, note_replicates, shows_noise
 from pymoo_vmm.adapter.differentiating import Differentiator
 from pymoo_vmm.adapter.termination import Limits
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.derivatives.oracle import LEAST_CHECK
-from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import CONVERGED, LIVE
+from pymoo_vmm.search.noisy import NoisySearch
 from pymoo_vmm.search.protocol import Budget, Method
+from pymoo_vmm.search.search import Search
 from pymoo_vmm.trials.log import Log, Pending, design_keys
 from pymoo_vmm.trials.queue import Queue
 from pymoo_vmm.trials.space import Kind
@@ -122,6 +124,7 @@ class Run:
     Attributes:
         size: The evaluations of a generation, as the user has set them.
         takes_single_rows: Whether the user has asked for batches of one point.
+        noisy: Whether the problem is noisy, or "auto" to find out.
         listeners: Functions that are told of each evaluation as it finishes.
         own_listeners: Those that are told only of the evaluations that the oracle has made.
     """
@@ -133,6 +136,7 @@ class Run:
         self.listeners: list[Listener] = []
         self.own_listeners: list[Listener] = []
         self.takes_single_rows = False
+        self.noisy: bool | str = False
         self._valid_from: int | None = None
 
     def equip(self, settings: Settings, oracle: Oracle) -> None:
@@ -227,7 +231,7 @@ class Run:
             trials = self.method.propose(count and missing, self.log.pending.trials.X)
             if not len(trials):
                 return
-            self.work.proposed.append(trials)
+            self.work.proposed.append(self._with_noise_check(trials))
             self._submit_proposed()
             if not trials.wants_jacobian.any():
                 new = self.queue.waiting.sum() + missing > (count or 1)
@@ -249,7 +253,7 @@ class Run:
             self.method.plan(budget)
         if not self.method.done:
             work.verified = False
-        elif not work.verified:
+        elif not work.verified and not isinstance(self.method, NoisySearch):
             self._verify()
         if self.method.done or budget.evaluations <= _LAST_CHECK * self.generation_size:
             self._check_last()
@@ -272,6 +276,7 @@ class Run:
         self._discard_if_retracted()
         keys, log, state = design_keys(results.X), self.log, self.state
         before, position = log.find(keys), log.length
+        note_replicates(results.take(results.origin == Origin.user), self.oracle.facts)
         again = (before >= 0) & (results.state == State.finished)
         if again.any():
             values = log.values(before[again]), results.values[again]
@@ -290,6 +295,7 @@ class Run:
         if done.any():
             own = earlier.take(done)
             self.log.append(own, design_keys(own.X), {k: v[done] for k, v in extras.items()})
+            note_replicates(own, self.oracle.facts)
             self._show_earlier(own.take(own.state != State.discarded))
         if not done.all():
             own = replace(Trials.at(earlier.X[~done], Origin.user), id=earlier.id[~done])
@@ -468,7 +474,39 @@ class Run:
     def _is_outdated(self) -> bool:
         """Return whether values are known, or are about to be tested, not to be the problem's."""
         monitor, retracted = self.state.monitor, self.oracle.facts.n_retractions
-        return monitor.changed or monitor.wants_repeat or retracted != self.state.n_retractions
+        outdated = monitor.changed or monitor.wants_repeat or retracted != self.state.n_retractions
+        return outdated or self._needs_estimates()
+
+    def _needs_estimates(self) -> bool:
+        """Return whether a search still takes the values of a noisy problem for exact."""
+        if type(self.method) is not Search or not self.noisy:
+            return False
+        return self.noisy != "auto" or shows_noise(self.oracle.facts, self.log)
+
+    def update_estimates(self) -> bool:
+        """Go on by estimates if the problem is noisy, bring these up to date, and return if so."""
+        if isinstance(self.method, NoisySearch):
+            self.method.update()
+        elif isinstance(self.method, Search) and self._needs_estimates():
+            # From here on, values that differ are no sign of a change.
+            self.oracle.facts.add_noise(np.full(self.settings.n_values, TINY))
+            self.state.monitor, pending = Monitor(self.state.monitor.attributes), self.log.pending
+            self.log.pending = pending = pending.take(self.queue.out | pending.trials.scattered)
+            pending.trials.wants_jacobian[:], self.queue.ready = False, []
+            self.work = Work(NoisySearch(self.method, self.log), observed=self.work.observed)
+        return isinstance(self.method, NoisySearch)
+
+    def _with_noise_check(self, trials: Trials) -> Trials:
+        """Let the last of a batch repeat a design of the front, if no repeat has been made yet."""
+        facts, monitor = self.oracle.facts, self.state.monitor
+        unknown = self.noisy == "auto" and facts.noise is None and not facts.n_repeats
+        if unknown and trials.origin[-1] in (Origin.model, Origin.evolution):
+            self.suspect(set())
+            if monitor.wants_repeat and monitor.design is not None:
+                monitor.wants_repeat, facts.n_repeats = False, 1
+                check = Trials.at(monitor.design, Origin.check, repeat=True)
+                return Trials.join([trials.take(np.arange(len(trials) - 1)), check])
+        return trials
 
     def _discard_if_retracted(self) -> None:
         state, monitor = self.state, self.state.monitor
@@ -485,6 +523,8 @@ class Run:
             monitor.changed, monitor.design, monitor.seen = False, None, []
             monitor.suspects, monitor.wants_repeat = set(), False
             self.rebuild()
+        elif self._needs_estimates():
+            self.update_estimates()
         elif monitor.wants_repeat and monitor.design is not None:
             monitor.wants_repeat = False
             self.oracle.facts.n_repeats += 1

@@ -141,7 +141,7 @@ def _shared(run: Run) -> dict[str, object]:
     """Return the objects that a resumed run makes anew. They may hold the user's own."""
     shared: dict[str, object] = {"settings": run.settings, "metric": run.settings.metric}
     if isinstance(run.method, Search):
-        return shared | {"goal": run.method.goal, "rng": run.method.rng}
+        return shared | {"goal": run.method.goal, "rng": run.method.rng, "log": run.log}
     return shared | {"method": run.method}
 
 

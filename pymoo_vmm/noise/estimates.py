@@ -6,11 +6,12 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import TINY, Settings
-from pymoo_vmm.front.selection import non_dominated, thin
+from pymoo_vmm.front.selection import non_dominated
 from pymoo_vmm.noise.regression import regress, tuned_kernel
 from pymoo_vmm.surrogate import responses
 from pymoo_vmm.surrogate.kriging import Kernel
 from pymoo_vmm.surrogate.memory import UnitBox
+from pymoo_vmm.trials.log import design_keys
 
 # A limit holds with 95% confidence if the estimate is so many standard errors inside it.
 CONFIDENCE = 1.645
@@ -48,17 +49,24 @@ class Estimates:
         H = np.copysign(np.maximum(H + margin[:, end:], 0.0), self.values[:, end:])
         return np.hstack([self.values[:, :m], G + margin[:, m:end], H])
 
-    def contenders(self, settings: Settings, count: int) -> Array:
-        """Return `count` rows to evaluate again: of the front, and of the optimistic front."""
+    def find(self, X: Array) -> Array:
+        """Return the rows of some of the designs."""
+        keys = design_keys(self.X)
+        order = np.argsort(keys)
+        return order[np.searchsorted(keys, design_keys(X), sorter=order)]
+
+    def contenders(self, settings: Settings, count: int, rng: np.random.Generator) -> Array:
+        """Return designs to evaluate again, from the front and the optimistic front; or none."""
         m, fronts = settings.n_obj, []
+        inside = ((settings.lower <= self.X) & (settings.upper >= self.X)).all(axis=1)
         for errors, F in (CONFIDENCE, self.values), (-CONFIDENCE, self.values - self.error):
-            rows = np.flatnonzero(settings.usable(self.bounds(settings, errors)))
-            rows = rows[non_dominated(F[rows, :m])]
-            fronts.append(rows[thin(F[rows, :m], count // 2 + 1)])
-        rows = np.concatenate(fronts)
+            rows = np.flatnonzero(settings.usable(self.bounds(settings, errors)) & inside)
+            fronts.append(rows[non_dominated(F[rows, :m])])
+        if not len(rows := np.concatenate(fronts)):
+            return self.X[:0]
         # The share of its variance that one more evaluation removes from a design's estimate.
-        gain = (self.error**2 / (self.error**2 + self.noise**2 + TINY))[rows].max(axis=1)
-        return np.resize(rows[np.argsort(-gain)], count if len(rows) else 0)
+        gain = (self.error**2 / (self.error**2 + self.noise**2 + TINY))[rows].max(axis=1) + TINY
+        return self.X[rng.choice(rows, count, p=gain / gain.sum())]
 
 
 def estimate(

@@ -51,7 +51,7 @@ def regress(kernel: Kernel, U: Array, offset: Array, design: Array, y: Array) ->
     mean = np.bincount(design, y) / count
     within = np.bincount(design, (y - mean[design]) ** 2)
     pilot = kriging.fit(kernel, U[design[rows]], offset, y[rows], rough=False)[0]
-    warp, Z = pilot.squash, kernel.features(U, offset)[0]
+    warp, Z = pilot.warp, kernel.features(U, offset)[0]
     basis, prior = Z[_subset(len(Z))], kernel.variance(Z)
     whiten = kriging.inverse_root(kernel.covariance(basis, basis)[0], _JITTER * prior.mean())
     V = kernel.covariance(Z, basis)[0] @ whiten.T * pilot.amplitude

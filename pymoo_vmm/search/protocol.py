@@ -71,6 +71,7 @@ class Findings:
         plateaus: Whether some variable or objective has no derivative in most places.
         rough: Whether most descents failed, as on steps, kinks and noise.
         equalities: The rows of G that are equalities.
+        noise: (rows,) The mean deviation of one evaluation on the front; None without noise.
     """
 
     tested: bool
@@ -78,6 +79,7 @@ class Findings:
     plateaus: bool
     rough: bool
     equalities: list[int]
+    noise: Array | None = None
 
 
 class Method(Protocol):

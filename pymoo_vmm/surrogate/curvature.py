@@ -21,7 +21,7 @@ def inverse_hessians(model: ProblemModel, X: Array, weights: Array) -> Array:
 
     B is the Hessian of the Lagrangian, made positive definite, in the real variables.
     """
-    m, U, real = model.n_obj, model.frame.to_unit(X), model.frame.columns(Kind.REAL)
+    m, U, real = model.n_obj, model.box.to_unit(X), model.box.columns(Kind.REAL)
     values, J = model.values_and_jacobians(U)
     J = J[:, :, real]
     found = [
@@ -34,7 +34,7 @@ def inverse_hessians(model: ProblemModel, X: Array, weights: Array) -> Array:
     least = np.maximum(_FLATTEST * dot(w[:, :m], norm(J[:, :m])), np.sqrt(TINY))
     curvatures = np.maximum(np.abs(curvatures), least[:, None])
     inverse = np.eye(X.shape[1]) / curvatures.max(axis=1)[:, None, None]
-    free = model.frame.variable[real]
+    free = model.box.variable[real]
     inverse[:, free[:, None], free] = (axes / curvatures[:, None]) @ axes.mT
     return inverse
 

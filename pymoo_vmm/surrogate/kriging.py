@@ -102,10 +102,10 @@ class Roughness:
 
 @dataclass(frozen=True)
 class Kriging:
-    """A fitted response. It predicts levels, which `squash` turns into values."""
+    """A fitted response. It predicts levels, which `warp` turns into values."""
 
     kernel: Kernel
-    squash: OutputWarp
+    warp: OutputWarp
     offset: Array  # (n,) of the Box-Cox warps
     Z: Array  # (N, n) features of the data
     coefficients: Array  # (N,)
@@ -123,7 +123,7 @@ class Kriging:
 
     def values(self, U: Array) -> Array:
         """Return the predicted values."""
-        return self.squash.values(self._covariances(U)[0] @ self.coefficients)
+        return self.warp.values(self._covariances(U)[0] @ self.coefficients)
 
     def levels(self, U: Array) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of the level at each point."""
@@ -140,9 +140,7 @@ class Kriging:
         radial *= self.coefficients
         gradients = radial @ self.Z - radial.sum(axis=1, keepdims=True) * Z
         gradients += np.exp(self.kernel.log_linear) * (self.coefficients @ self.Z)
-        return self.squash.values(levels), gradients * slope * self.squash.derivatives(levels)[
-            :, None
-        ]
+        return self.warp.values(levels), gradients * slope * self.warp.derivatives(levels)[:, None]
 
 
 def _root(K: Array, noise: float) -> Array:
@@ -193,11 +191,9 @@ def fit(
             whiten = inverse_root(K, noise)
         else:
             whiten = inverse_root(K + roughness.covariance(U), _WHITE * roughness.variance)
-        squash, white, value = warps.likeliest(whiten)
+        warp, white, value = warps.likeliest(whiten)
         amplitude = float(np.sqrt(np.mean(white**2)))
-        return value, Kriging(
-            kernel, squash, offset, Z, white @ whiten, amplitude, whiten, roughness
-        )
+        return value, Kriging(kernel, warp, offset, Z, white @ whiten, amplitude, whiten, roughness)
 
     fits = [fitted(None)]
     if rough and fits[0][1].amplitude * np.sqrt(noise) > _NOISE_THRESHOLD:
@@ -215,16 +211,16 @@ def fit_censored(kernel: Kernel, U: Array, offset: Array, y: Array, side: Array)
     """
     Z = kernel.features(U, offset)[0]
     K, noise = kernel.covariance(Z, Z)[0], kernel.noise(Z)
-    exact, squash = np.flatnonzero(side == 0), IDENTITY
+    exact, warp = np.flatnonzero(side == 0), IDENTITY
     if len(exact) > 2 * U.shape[1]:
         whiten = inverse_root(K[np.ix_(exact, exact)], noise)
-        squash = WarpFamily(y[exact], y.min()).likeliest(whiten)[0]
-    levels = squash.levels(y)
+        warp = WarpFamily(y[exact], y.min()).likeliest(whiten)[0]
+    levels = warp.levels(y)
     rows = _binding(K, noise, levels, side)
     whiten = inverse_root(K[np.ix_(rows, rows)], noise)
     white = whiten @ levels[rows]
     amplitude = float(np.sqrt(np.mean(white**2)))
-    return Kriging(kernel, squash, offset, Z[rows], white @ whiten, amplitude, whiten)
+    return Kriging(kernel, warp, offset, Z[rows], white @ whiten, amplitude, whiten)
 
 
 def _pack(kernel: Kernel) -> Array:

@@ -1,6 +1,6 @@
 """The evaluated points that are kept for fitting, and the box that they are scaled to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,8 +27,8 @@ class UnitBox:
 
     lower: Array  # (n_var,)
     upper: Array  # (n_var,)
-    kinds: Array = field(default_factory=lambda: np.zeros(1))  # (n_var,) each one's `Kind`
-    strayed: Array = field(default_factory=lambda: np.zeros(1))  # (n_var,) from the lower bound
+    kinds: Array  # (n_var,) each one's `Kind`
+    strayed: Array | float = 0.0  # (n_var,) how far evaluated points lie from the lower bound
 
     @classmethod
     def around(cls, X: Array, settings: Settings, kinds: Array) -> "UnitBox":

@@ -43,13 +43,12 @@ class Forecast:
 class ProblemModel:
     """The responses are objectives, then inequalities, then equalities."""
 
-    frame: UnitBox
+    box: UnitBox
     n_obj: int
     n_eq: int
     eq_tolerance: float
     keys: Array  # (n_rows,) as in `Response`
-    flags: Array  # (n_rows,) which responses are known only by their sign
-    censored: Array  # (n_rows,) which are binary or clipped, and so not in the user's units
+    binary: Array  # (n_rows,) which responses are known only by their sign
     rows: list[Kriging]
 
     @property
@@ -72,12 +71,12 @@ class ProblemModel:
         log_chance, m, end = np.zeros(len(U)), self.n_obj, self.n_obj + self.n_ieq
         for i, row in enumerate(self.rows):
             level, deviation = row.levels(U)
-            if self.flags[i]:
+            if self.binary[i]:
                 deviation = np.full(len(U), _BINARY_DEVIATION)
-            values[:, i] = row.squash.values(level)
-            deviations[:, i] = deviation * row.squash.derivatives(level)
+            values[:, i] = row.warp.values(level)
+            deviations[:, i] = deviation * row.warp.derivatives(level)
             if m <= i < end:
-                margin = row.squash.levels(np.zeros(1)) - level
+                margin = row.warp.levels(np.zeros(1)) - level
                 log_chance += log_ndtr(margin / np.maximum(deviation, np.finfo(float).eps))
         tolerance = max(self.eq_tolerance, np.finfo(float).tiny)
         spread = tolerance + deviations[:, end:]
@@ -103,7 +102,7 @@ class ProblemModel:
 
 
 def fit(
-    frame: UnitBox,
+    box: UnitBox,
     U: Array,
     groups: tuple[list[Response], list[Response], list[Response]],
     last: ProblemModel | None,
@@ -111,12 +110,12 @@ def fit(
     eq_tolerance: float,
 ) -> tuple[ProblemModel, float]:
     """Fit every response, starting from the last model's kernels. Return the work done too."""
-    responses, n, offset = [each for group in groups for each in group], U.shape[1], frame.offset
+    responses, n, offset = [each for group in groups for each in group], U.shape[1], box.offset
     kernels = {}
-    if last is not None and np.array_equal(last.frame.variable, frame.variable):
-        tuned = zip(last.keys, last.rows, last.flags, strict=True)
-        kernels = {int(key): row.kernel for key, row, flag in tuned if not flag}
-    rows, flags, spent = [], [], 0.0
+    if last is not None and np.array_equal(last.box.variable, box.variable):
+        tuned = zip(last.keys, last.rows, last.binary, strict=True)
+        kernels = {int(key): row.kernel for key, row, is_binary in tuned if not is_binary}
+    rows, binary, spent = [], [], 0.0
     for response in responses:
         known = np.isfinite(response.y)
         points, y = U[known], response.y[known]
@@ -136,11 +135,8 @@ def fit(
         else:
             row, fits = kriging.fit_censored(kernel, points, offset, y, side), 3
         rows.append(row)
-        flags.append(not exact.any())
+        binary.append(not exact.any())
         spent += work.likelihood(len(y), n) * 0.5 * fits
     keys = np.array([response.key for response in responses])
-    censored = np.array([response.side is not None for response in responses])
     n_obj, n_eq = len(groups[0]), len(groups[2])
-    return ProblemModel(
-        frame, n_obj, n_eq, eq_tolerance, keys, np.array(flags), censored, rows
-    ), spent
+    return ProblemModel(box, n_obj, n_eq, eq_tolerance, keys, np.array(binary), rows), spent

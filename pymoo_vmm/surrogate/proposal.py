@@ -84,7 +84,7 @@ class Proposal:
         self, front_U: Array, front_F: Array, anchors: Array, count: int
     ) -> tuple[Array, FrontScale]:
         """Return up to `count` points, the best first, and the scale of the front."""
-        box = self.model.frame
+        box = self.model.box
         pool = self._forecast(_candidates(anchors, box, self.rng))
         # A value that is better than the model's was lucky, and must not keep others away.
         front_F = np.maximum(front_F, self._forecast(front_U).F)
@@ -106,7 +106,7 @@ class Proposal:
     def _forecast(self, U: Array) -> Forecast:
         """Return the forecast at the nearest valid designs."""
         self.spent += self.model.cost(len(U))
-        return self.model.forecast(self.model.frame.to_unit(self.model.frame.from_unit(U)))
+        return self.model.forecast(self.model.box.to_unit(self.model.box.from_unit(U)))
 
     def _is_new(self, U: Array) -> Array:
         """Return which rows differ from the known points, and from the rows before them."""

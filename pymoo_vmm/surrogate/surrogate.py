@@ -1,6 +1,6 @@
 """The surrogate as the search sees it: it observes evaluations and proposes batches."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -47,7 +47,7 @@ class SurrogateState:
     values: Array  # (N, n_rows) their F, G and H
     pending_X: Array  # (K, n_var) the proposals whose results have not come
     extent: Array  # (n_obj,) of the front, at the last proposal
-    ranked_X: Array = field(default_factory=lambda: np.empty((0, 1)))  # not yet handed out
+    ranked_X: Array  # (K, n_var) those of the last fit that have not been handed out
     model: ProblemModel | None = None
     batch_size: int = 1  # of the last ranked batch
     n_seen: int = 0  # distinct points observed
@@ -76,6 +76,7 @@ class Surrogate:
             X=np.empty((0, n)),
             values=np.empty((0, m + settings.n_ieq + settings.n_eq)),
             pending_X=np.empty((0, n)),
+            ranked_X=np.empty((0, n)),
             extent=np.ones(m),
         )
 
@@ -109,6 +110,11 @@ class Surrogate:
             self._remember(X[finite], values[finite])
         self._score(X[finite], values[finite])
 
+    def forget(self) -> None:
+        """Drop the observed points, but keep the kernels."""
+        state = self.state
+        state.X, state.values, state.n_seen = state.X[:0], state.values[:0], 0
+
     def _remember(self, X: Array, values: Array) -> None:
         state, before = self.state, len(self.state.X)
         X, values = np.vstack([state.X, X]), np.vstack([state.values, values])
@@ -140,8 +146,8 @@ class Surrogate:
         state, m = self.state, self.settings.n_obj
         if state.model is None or not len(state.pending_X) or not len(X):
             return
-        U = state.model.frame.to_unit(X)
-        distance = cdist(U, state.model.frame.to_unit(state.pending_X), "chebyshev")
+        U = state.model.box.to_unit(X)
+        distance = cdist(U, state.model.box.to_unit(state.pending_X), "chebyshev")
         own, met = distance.argmin(axis=0), np.arange(len(state.pending_X))
         met = (distance[own, met] <= _ROUNDING) & (distance[own].argmin(axis=1) == met)
         state.pending_X, own = state.pending_X[~met], own[met]
@@ -194,19 +200,19 @@ class Surrogate:
         kept = np.flatnonzero(self._measured(front_F))
         kept = kept[thin(front_F[kept], _FRONT_SIZE)]
         front_X, front_F = front_X[kept], front_F[kept]
-        frame = UnitBox.around(np.vstack([state.X, front_X]), self.settings, self.kinds)
-        U, front_U, pending_U = map(frame.to_unit, (state.X, front_X, pending))
+        box = UnitBox.around(np.vstack([state.X, front_X]), self.settings, self.kinds)
+        U, front_U, pending_U = map(box.to_unit, (state.X, front_X, pending))
         anchors = self._anchors(U, front_U)
-        fitted = self._fit(frame, U, anchors)
+        fitted = self._fit(box, U, anchors)
         if fitted is None:
-            X = frame.sample(20 * count, rng)
-            return X[farthest(frame.to_unit(X), count, np.vstack([U, pending_U]))]
+            X = box.sample(20 * count, rng)
+            return X[farthest(box.to_unit(X), count, np.vstack([U, pending_U]))]
         proposal = Proposal(fitted, np.vstack([U, front_U]), pending_U, rng)
         batch, scale = proposal.find(front_U, front_F, anchors, count)
         state.model, state.extent = fitted.mean_only(), scale.extent
         state.work += proposal.spent
         state.work_per_batch += _RECENCY * (state.work - before - state.work_per_batch)
-        return frame.from_unit(batch)
+        return box.from_unit(batch)
 
     def _batch_size(self, budget: float) -> int:
         """Return a share of the points seen, or more if the allowance would not last otherwise."""
@@ -226,7 +232,7 @@ class Surrogate:
         ranks = values[:, : self.settings.n_obj].argsort(axis=0).argsort(axis=0).sum(axis=1)
         return np.vstack([front_U, U[np.lexsort([ranks, violation])[:missing]]])
 
-    def _fit(self, frame: UnitBox, U: Array, anchors: Array) -> ProblemModel | None:
+    def _fit(self, box: UnitBox, U: Array, anchors: Array) -> ProblemModel | None:
         """Return a model of the points that matter most, or None if too few of them have values."""
         state = self.state
         rows = memory.graded(U, anchors, self._n_fitted, state.n_seen - state.n_seen_at_fit)
@@ -239,6 +245,6 @@ class Surrogate:
         if retune:
             state.n_seen_at_tuning = state.n_seen
         tolerance = self.settings.eq_tolerance
-        fitted, spent = model.fit(frame, U[rows], groups, state.model, retune, tolerance)
+        fitted, spent = model.fit(box, U[rows], groups, state.model, retune, tolerance)
         state.work += spent
         return fitted

@@ -135,7 +135,7 @@ def test_noise_is_never_called_convergence():
     rng = np.random.default_rng(0)
     problem = Plain(lambda x: two_bowls(np.asarray(x)) + rng.normal(0, 0.01, (2, len(x))), 3)
     res = run(problem, None, vmm=FINITE)
-    assert statuses(res) == {"stalled"} and "rough" in res.message
+    assert statuses(res) == {"stalled"} and "noise" in res.message
     assert off_segment(res.X).max() < 0.25
     assert len(evaluated(problem)) < 12_000
 

@@ -10,7 +10,7 @@ from pymoo.core.problem import Problem
 from pymoo.indicators.igd import IGD
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
-from pymoo_vmm.search.modelling import Modelling
+from pymoo_vmm.search.sources.model import ModelSource
 
 from pymoo_vmm import VMM
 from tests.surrogate.support import SEED, bowls, bowls_volume
@@ -125,7 +125,7 @@ def test_more_objectives(m):
 @pytest.mark.parametrize("value", [np.nan, 1e300, 0.0])
 def test_values_that_say_nothing_lead_to_new_points(value):
     problem = Box(lambda X: np.full((len(X), 3), value), n_ieq_constr=1)
-    solve(problem, 25)
+    solve(problem, 25, noisy=False)
     assert len(np.unique(np.vstack(problem.batches), axis=0)) == 25
 
 
@@ -152,7 +152,7 @@ def test_the_models_curvature_shortens_the_first_descents(monkeypatch):
         return cost
 
     warm = first_descents()
-    monkeypatch.setattr(Modelling, "warmed", lambda self, starts, archive: starts)
+    monkeypatch.setattr(ModelSource, "warmed", lambda self, starts, archive: starts)
     assert 0 < warm < 0.7 * first_descents()
 
 
@@ -183,7 +183,7 @@ def test_thirty_variables_are_handed_over_to_differences():
 
 def test_a_model_that_predicts_nothing_gives_way():
     rng = np.random.default_rng(SEED)
-    rounds = stages(shell(), 1000, lambda X: rng.random((len(X), 2)))[1]
+    rounds = stages(shell(), 1000, lambda X: rng.random((len(X), 2)), noisy=False)[1]
     late = rounds[np.searchsorted(np.cumsum([size for _, size in rounds]), 500) :]
     assert spent(rounds, "model") > 100
     assert spent(late, "model") < spent(late, "evolve")

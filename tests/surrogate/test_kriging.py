@@ -20,7 +20,7 @@ def tuned(U, y):
 
 
 def predicted(fit, U):
-    return fit.squash.values(fit.levels(U)[0])
+    return fit.warp.values(fit.levels(U)[0])
 
 
 def wave(U):

@@ -96,6 +96,12 @@ class ModelSource:
         if crowded or not results.intermediate.all():
             self._catch_up()
 
+    def relearn(self, X: Array, values: Array) -> None:
+        """Replace all that the model has seen."""
+        if self.surrogate is not None:
+            self.surrogate.forget()
+            self.surrogate.observe(X, values)
+
     def _catch_up(self) -> None:
         if self.surrogate is not None and self.waiting:
             seen, self.waiting = Sample.join(self.waiting), []
@@ -109,7 +115,7 @@ class ModelSource:
             return starts
         assert starts.scalarization is not None and starts.warm is not None
         # The front may have moved on since the last fit, to where the model has seen nothing.
-        U, known = model.frame.to_unit(starts.X), model.frame.to_unit(archive.points.X)
+        U, known = model.box.to_unit(starts.X), model.box.to_unit(archive.points.X)
         nearest, m = cdist(U, known).argmin(axis=1), settings.n_obj
         miss = (
             model.values_and_jacobians(known[nearest])[0][:, :m]
