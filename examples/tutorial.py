@@ -1,13 +1,13 @@
 """The code of docs/tutorial.md: from a district heating pipe to a chosen design.
 
-Writes pipe-front.png and pipe-variables.png into the working directory. Needs pandas.
+Writes pipe.html and pipe-variables.png into the working directory. Needs pandas and Plotly.
 """
 
 import numpy as np
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.optimize import minimize
 
-from pymoo_vmm import VMM, check_gradients, pick, plot, to_frame
+from pymoo_vmm import VMM, pick, plot, report, to_frame
 
 
 class Pipe(ElementwiseProblem):
@@ -28,20 +28,17 @@ class Pipe(ElementwiseProblem):
         out["G"] = [speed - 2, stress - 80, 1000 * casing - 500]
 
 
-problem = Pipe()
-print(check_gradients(problem))
-
-res = minimize(problem, VMM(60), seed=1)
+res = minimize(Pipe(), VMM(60), seed=1)
 print(res.message)
+
+goals = ["cost (€/m)", "loss (W/m)"]
+sizes, checks = ["bore (mm)", "wall (mm)", "foam (mm)"], ["speed", "stress", "casing"]
+report(res, "pipe.html", sizes, goals, checks)
 
 design = pick(res, minimize=0, at_most={1: 32})
 print("bore {:.0f}, wall {:.2f}, foam {:.0f}".format(*design.X))
 print("cost {:.1f}, loss {:.3f}".format(*design.F), design.get("solved"))
 
-goals = ["cost (€/m)", "loss (W/m)"]
-plot.front(res, labels=goals, picked=design).savefig("pipe-front.png")
-
-sizes, checks = ["bore (mm)", "wall (mm)", "foam (mm)"], ["speed", "stress", "casing"]
 figure = plot.variables(res, sizes, objectives=goals, constraints=checks, picked=design)
 figure.savefig("pipe-variables.png")
 

@@ -7,6 +7,7 @@ from pymoo_vmm.comparison import compare
 from pymoo_vmm.decision import pick, to_frame
 from pymoo_vmm.derivatives import check_gradients
 from pymoo_vmm.hybrid import HybridMOEAD, seed_population
+from pymoo_vmm.page import report
 
 __version__ = "0.2.0"
 
@@ -19,6 +20,7 @@ __all__ = [
     "evaluations",
     "pick",
     "plot",
+    "report",
     "seed_population",
     "to_frame",
 ]

@@ -14,7 +14,7 @@ PACKAGE = Path(pymoo_vmm.__file__).parent
 ORDER = """
 arrays batch interrupts plain outputs problems trials journal descent front autodiff evaluation
 derivatives surrogate noise search checkpoint adapter algorithm baselines hybrid decision plot
-comparison __init__
+comparison page __init__
 """.split()  # noqa: SIM905
 
 
@@ -73,7 +73,7 @@ def test_the_public_names():
         "check_gradients",
         "evaluations",
     }
-    assert set(pymoo_vmm.__all__) == designed | {"pick", "to_frame", "baselines", "plot"}
+    assert set(pymoo_vmm.__all__) == designed | {"pick", "report", "to_frame", "baselines", "plot"}
     assert set(baselines.__all__) == {"QNM", "Newton", "WeightedSum"}
     assert set(plot.__all__) == {"front", "paths", "theta", "variables"}
     assert problems.__all__ == ["get_problem"]

@@ -52,7 +52,7 @@ def run_once(
         )
         seconds = perf_counter() - began - recorder.seconds
         algorithm.callback = recorder.inner  # the progress bar would not pickle with the result
-        F, counts = _usable(result.opt, problem.n_obj), _counts(algorithm)
+        F, counts = usable_objectives(result.opt, problem.n_obj), _counts(algorithm)
     except Exception as error:
         return Run(name, seed, np.empty((0, problem.n_obj)), error=error)
     trace = [step for step in recorder.trace if step[0] < counts["cost"]] + [(counts["cost"], F)]
@@ -73,7 +73,7 @@ class _Recorder(Callback):
         began = perf_counter()
         cost = _counts(algorithm)["cost"]
         if cost > (_GROWTH * self.trace[-1][0] if self.trace else 0):
-            self.trace.append((cost, _usable(algorithm.opt, algorithm.problem.n_obj)))
+            self.trace.append((cost, usable_objectives(algorithm.opt, algorithm.problem.n_obj)))
         self.report(algorithm.termination.perc)
         self.seconds += perf_counter() - began
 
@@ -83,7 +83,7 @@ def _counts(algorithm: Algorithm) -> dict[str, float]:
     return {"n_eval": n_eval, "n_jac": n_jac, "cost": n_eval + algorithm.problem.n_obj * n_jac}
 
 
-def _usable(optimum: Population | None, n_obj: int) -> Array:
+def usable_objectives(optimum: Population | None, n_obj: int) -> Array:
     """Return the distinct objective vectors that are finite and feasible."""
     designs = Designs(Population() if optimum is None else optimum)
     return np.unique(designs.F[designs.usable].reshape(-1, n_obj), axis=0)

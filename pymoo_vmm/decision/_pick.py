@@ -14,12 +14,11 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.decision._columns import read_index
 from pymoo_vmm.decision._designs import Designs
 from pymoo_vmm.decision._solving import MinimaxSolver
+from pymoo_vmm.noise import CONFIDENCE
 
 # A knee lowers the sum of the normalised objectives by at least this much against the front's ends.
 # The scatter of an evolved, straight front is smaller.
 _LEAST_BULGE = 0.02
-# Under noise a limit holds with a one-sided confidence of 95%: by this many standard errors.
-_MARGIN = 1.645
 
 
 def pick(
@@ -60,7 +59,7 @@ def pick(
         raise ValueError("The run found no feasible point to pick. res.X is the least infeasible.")
     if minimize is not None and not (weights is None and near is None):
         raise ValueError(f"Give {'weights' if near is None else 'near'} or minimize, not both.")
-    limits, assured = _read_limits(at_most, n_obj), front.F + _MARGIN * front.errors("F")
+    limits, assured = _read_limits(at_most, n_obj), front.F + CONFIDENCE * front.errors("F")
     assured[np.isnan(assured)] = np.inf
     shares = np.ones(n_obj) if weights is None else _read_weights(weights, n_obj)
     if (limits < assured.min(axis=0)).any():
@@ -126,7 +125,8 @@ def _read_limits(given: object, n_obj: int) -> Array:
 def _conflict(front: Designs, F: Array, limits: Array) -> str:
     """Say how far each limit would have to give, if the others stay."""
     noise = (
-        f" Under noise, F counts with {_MARGIN} standard errors." * front.errors("F").any().item()
+        f" Under noise, F counts with {CONFIDENCE} standard errors."
+        * front.errors("F").any().item()
     )
     for j in np.flatnonzero(limits < F.min(axis=0)):
         return (

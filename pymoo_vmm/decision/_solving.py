@@ -1,11 +1,9 @@
 """The least maximum of weighted objectives under limits, by descents from the nearest points."""
 
 import copy
-import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymoo.core.individual import Individual
@@ -17,6 +15,7 @@ from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.decision._designs import Designs, own_field
 from pymoo_vmm.decision._limited import LimitedProblem, NoJacobianError, OriginalRepair
+from pymoo_vmm.derivatives.plan import unwarned
 from pymoo_vmm.evaluation.passes import overrides
 from pymoo_vmm.trials.space import Space
 
@@ -29,7 +28,7 @@ _TIE = 1e-6
 # Settling ties pays if it gains this share of a range. At a smooth, unique minimum a descent that
 # is `_TIE` short of it leaves the square root of that to gain in the other objectives.
 _WORTHWHILE = 1e-3
-_INHERITED = ("gradient", "check_gradients")
+_INHERITED = ("gradient", "check_gradients", "workers", "timeout", "on_error")
 
 
 @dataclass
@@ -46,6 +45,7 @@ class MinimaxSolver:
     limits: Array
     n_eval: int = 0
     n_jac: int = 0
+    own_gradient: bool = True
 
     def solve(self, allowed: Population) -> Individual | None:
         """Return the best design, given the front's points within the limits; None if none is."""
@@ -141,17 +141,15 @@ class MinimaxSolver:
         problem = LimitedProblem(
             self.res.problem, start.X, costs, rows, [*limits[finite], *more[1]]
         )
+        algorithm = _algorithm(self.res, problem, steps, self.own_gradient)
         try:
-            return self._run(problem, _algorithm(self.res, problem, steps))
+            # Warnings advise on options that `pick` lacks. `solved` tells the outcome.
+            with unwarned():
+                algorithm.setup(problem, seed=1)._state.warned = True
+                return problem.design(algorithm.run().pop[0])
         except NoJacobianError:
-            return self._run(problem, _algorithm(self.res, problem, steps, gradient="auto"))
-
-    def _run(self, problem: LimitedProblem, algorithm: VMM) -> Individual:
-        try:
-            with warnings.catch_warnings():
-                # They advise on options that `pick` lacks. `solved` tells the outcome.
-                warnings.simplefilter("ignore", UserWarning)
-                return problem.design(algorithm.setup(problem, seed=1).run().pop[0])
+            self.own_gradient = False
+            return self._descend(start, costs, limits, more, steps)
         finally:
             self.n_eval += algorithm.evaluator.n_eval
             self.n_jac += algorithm.n_jac
@@ -166,13 +164,13 @@ def _converged(point: Individual) -> bool:
     return own_field(point, "status") == "converged"
 
 
-def _algorithm(res: Result, problem: LimitedProblem, steps: int, **changes: Any) -> VMM:
+def _algorithm(res: Result, problem: LimitedProblem, steps: int, own_gradient: bool) -> VMM:
     """Return a descent with those options of the run that say how to evaluate its problem."""
     run = res.algorithm
     own = getattr(run, "vmm", run)
-    options = {name: getattr(own, name) for name in _INHERITED if isinstance(own, VMM)} | changes
+    options = {name: getattr(own, name) for name in _INHERITED if isinstance(own, VMM)}
     if callable(options.get("gradient")):
-        options["gradient"] = problem.gradient(own.gradient)
+        options["gradient"] = problem.gradient(own.gradient) if own_gradient else "auto"
     if getattr(own, "gradient", None) == "auto" and run.gradient_source == "finite":
         options["gradient"] = "finite"  # the trace has failed before
     # pymoo's recipe for whole numbers puts the repair on the operators.

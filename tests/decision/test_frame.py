@@ -8,7 +8,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
-from pymoo_vmm import VMM, HybridMOEAD, to_frame
+from pymoo_vmm import VMM, HybridMOEAD, evaluations, to_frame
 from tests.decision.support import Box, result_of
 
 pytest.importorskip("pandas")
@@ -84,6 +84,25 @@ def test_mixed_variables_keep_their_names_and_repeats_are_dropped():
         "f1": [1, 2],
         "f2": [1, 0],
     }
+
+
+def test_all_evaluations_keep_their_order_and_their_scalar_outputs():
+    class Wordy(Box):
+        def _evaluate(self, x, out, *args, **kwargs):
+            super()._evaluate(x, out)
+            out.update(state=x[:, 1], status=x[:, 2], mass=3 * x[:, 0], shape=x)
+
+    res = minimize(Wordy(), VMM(6), seed=1)
+    log = evaluations(res)
+    frame = to_frame(log, objectives=["mass", "sag"], maximize="sag")
+    assert np.array_equal(frame[["x1", "x2", "x3"]], log.get("X"))
+    assert np.array_equal(frame[["mass", "sag"]], log.get("F") * [1, -1])
+    assert frame["source"].tolist() == log.get("vmm_source").tolist()
+    assert frame["id"].is_unique and set(frame["state"]) == {"finished"}
+    extras = frame[["width", "out(state)", "status", "out(mass)"]]
+    np.testing.assert_allclose(extras, log.get("X")[:, [0, 1, 2, 0]] * [2, 1, 1, 3])
+    assert "shape" not in frame and not any(name.startswith("vmm_") for name in frame)
+    assert "converged" in set(to_frame(res)["status"]) and to_frame(log[:0]).empty
 
 
 def test_one_objective_has_prices_but_no_rates():

@@ -67,6 +67,8 @@ def test_the_design_is_a_copy():
         ({"weights": [0, 0]}, "all zero"),
         ({"weights": [1, 1], "minimize": 0}, "not both"),
         *(({"minimize": i}, "from 0 to 1") for i in (2, -1, 0.0, True, "cost")),
+        ({"near": [1, 1], "minimize": 0}, "near or minimize"),
+        *(({"near": p}, "near must be 2 finite") for p in ([1], [1, np.inf], [[1, 2]] * 2, "a")),
         ({"at_most": [1, 2]}, "must map"),
         ({"at_most": {2: 1}}, "from 0 to 1"),
         *(({"at_most": {0: limit}}, "must be a number") for limit in (np.nan, "1", None)),
