@@ -16,6 +16,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.engine import Descent, Engine
 from pymoo_vmm.descent.metrics import Metric
 from pymoo_vmm.descent.state import Starts
+from pymoo_vmm.front.preference import DEFAULT_WIDTH, Preference
 from pymoo_vmm.front.rays import along_rays
 from pymoo_vmm.front.subset import by_rays
 from pymoo_vmm.search.independent import Independent
@@ -41,6 +42,8 @@ class VMM(RoundAlgorithm):
         surrogate: Whether it may use a model where Jacobians would take differences.
         n_starts: Descents before the front is covered; by default 16, or fewer if dear.
         ref_dirs: Directions in normalised objective space; point i is aimed along direction i.
+        ref_points: Wishes in the units of F, one a row. All points go to the front around them.
+        ref_width: How far from the best compromise, as a share of the front's ranges (0.05).
         crossover: A pymoo `Crossover`, as for `NSGA2`.
         mutation: A pymoo `Mutation`, as for `NSGA2`.
         mating: A pymoo mating, such as `MixedVariableMating`, in place of the last two.
@@ -155,6 +158,8 @@ class VMM(RoundAlgorithm):
         if options.ref_dirs is not None:
             goal.placing = partial(along_rays, options.ref_dirs)
             goal.scores = by_rays(options.ref_dirs)
+        if options.ref_points is not None:
+            goal.preference = Preference(options.ref_points, options.ref_width or DEFAULT_WIDTH)
         limits, size = limits_of(self.termination), options.n_offsprings or options.pop_size
         return beginning.search(
             goal, X, min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size)

@@ -89,6 +89,8 @@ class Options:
                 validation.require_count(name, getattr(self, name))
         validation.require_between("sigma", self.sigma, 0, 1)
         validation.require_between("gamma", self.gamma, 0, 1)
+        if self.ref_width is not None:
+            validation.require_between("ref_width", self.ref_width, 0, np.inf)
         validation.require_between("eps", self.eps, 0, np.inf)
         for name in ("spread", "evolve", "surrogate", "check_gradients"):
             validation.require_choice(name, getattr(self, name), (True, False))
@@ -119,6 +121,10 @@ class Options:
             raise ValueError("Descents cannot average noise out, so noisy=True needs spread=True.")
         if self.ref_dirs is not None and not self.spread:
             raise ValueError("ref_dirs aims the spreading stage, so it needs spread=True.")
+        if self.ref_points is not None and (self.ref_dirs is not None or not self.spread):
+            raise ValueError("ref_points places the points, so drop ref_dirs and spread=False.")
+        if self.ref_width is not None and self.ref_points is None:
+            raise ValueError("ref_width is the width of the region around ref_points: give these.")
         for name in ("crossover", "mutation", "mating"):
             if getattr(self, name) is not None and not (self.spread and self.evolve):
                 raise ValueError(
@@ -143,7 +149,10 @@ class Options:
             pop_size = len(ref_dirs)
         if not self.spread:
             pop_size = self.n_starts or (pop_size if x0 is None else len(x0))
-        return replace(self, sampling=sampling, x0=x0, ref_dirs=ref_dirs, pop_size=pop_size)
+        read = replace(self, sampling=sampling, x0=x0, ref_dirs=ref_dirs, pop_size=pop_size)
+        if self.ref_points is None:
+            return read
+        return replace(read, ref_points=validation.read_aspirations(self.ref_points))
 
     def kind(self, problem: Problem) -> Kind | None:
         """Return the kind of all variables, if the sampling or the operators give it away."""
@@ -168,6 +177,8 @@ class Options:
         validation.require_count("The problem's n_obj", problem.n_obj)
         if self.ref_dirs is not None:
             validation.read_directions(self.ref_dirs, problem.n_obj)
+        if self.ref_points is not None:
+            validation.read_aspirations(self.ref_points, problem.n_obj)
         if self.as_printed:
             if problem.has_constraints():
                 raise ValueError(

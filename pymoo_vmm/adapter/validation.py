@@ -72,6 +72,22 @@ def read_directions(ref_dirs: object, n_obj: int | None = None) -> Array:
     return directions
 
 
+def read_aspirations(ref_points: object, n_obj: int | None = None) -> Array:
+    """Return aspiration points as a new array, checked against the problem if it is known."""
+    try:
+        points = np.array(ref_points, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if points.ndim != 2 or not points.size or not np.isfinite(points).all():
+        raise ValueError("ref_points must be finite numbers, with one row for each point.")
+    if n_obj is not None and points.shape[1] != n_obj:
+        raise ValueError(
+            f"ref_points has {points.shape[1]} columns, but the problem has n_obj={n_obj}: "
+            "give a value for every objective."
+        )
+    return points
+
+
 def memory_limit() -> float:
     """Return the bytes that this process could have at most, or infinity if that is unknown."""
     limits = [np.inf]

@@ -73,12 +73,12 @@ class Archive:
     preference: Preference | None = None
 
     @classmethod
-    def empty(cls, settings: Settings) -> Self:
+    def empty(cls, settings: Settings, preference: Preference | None = None) -> Self:
         """Return the archive of a run that has evaluated nothing."""
         m = settings.n_obj
-        nothing = np.zeros((0, len(settings.lower))), np.zeros((0, settings.n_values))
-        frame = Frame(np.zeros(m), np.ones(m))
-        return cls(unjudged(*nothing), np.zeros(0, dtype=bool), frame, np.ones(m), np.zeros((0, m)))
+        points = unjudged(np.zeros((0, len(settings.lower))), np.zeros((0, settings.n_values)))
+        proper, frame = np.zeros(0, dtype=bool), Frame(np.zeros(m), np.ones(m))
+        return cls(points, proper, frame, np.ones(m), np.zeros((0, m)), False, preference)
 
     @cached_property
     def wanted(self) -> Array:

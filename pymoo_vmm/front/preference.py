@@ -10,8 +10,7 @@ from pymoo_vmm.front.anchors import Anchors
 from pymoo_vmm.front.normalisation import Frame, additive_epsilon
 from pymoo_vmm.front.scalarizations import END, SHARE, Blends, Subproblems, augmented, corner_rows
 
-# A change below this share of the ranges or of the width does not move the region.
-DRIFT = 0.1
+DEFAULT_WIDTH = 0.05
 # A range below this share of the objective's variation shows that a corner is missing.
 NO_RANGE = 0.01
 # On the way to a corner of the region, the other objectives fall at this rate, and so stay inside.
@@ -31,14 +30,14 @@ class Preference:
     width: float  # as a share of the ranges
     ranges: Array | None = None  # (m,) of the whole front; None while nothing is feasible
     bounds: Array | None = None  # (k, m) the upper corner of each box
+    fixed: bool = False  # whether the ranges stay, because points have been placed by them
 
     def located(self, F: Array, frame: Frame) -> Self:
         """Return the preference with its region on the front F."""
         # The pay-off table is less misled by points far behind the front than the frame is.
         ranges = F[corner_rows(frame.normalised(F))].max(axis=0) - frame.ideal
         ranges = np.where(ranges > NO_RANGE * frame.extent, ranges, frame.extent)
-        if self.ranges is not None and (np.abs(ranges / self.ranges - 1) < DRIFT).all():
-            ranges = self.ranges
+        ranges = self.ranges if self.fixed and self.ranges is not None else ranges
         best = additive_epsilon(F / ranges, self.points / ranges).min(axis=0)[:, None]
         return replace(self, ranges=ranges, bounds=self.points + (best + self.width) * ranges)
 
@@ -55,11 +54,16 @@ class Preference:
         unit, m, known = anchors.frame.extent / self.ranges, len(self.ranges), len(anchors.P)
         upper = anchors.frame.normalised(self.bounds)
         order = additive_epsilon(anchors.P * unit, upper * unit).argsort(axis=0).T
-        # An anchor may be a saddle on a bound, so some starts are means of the best few, or of all.
-        sizes = np.ones((m, 1)) if corners else np.minimum([[1], [m + 1], [known]], known)
-        rates = _INWARD + (1 - _INWARD) * np.eye(m) if corners else np.ones((len(sizes), m))
-        box, row = np.divmod(np.arange(len(upper) * len(sizes)), len(sizes))
-        share = (np.arange(known) < sizes) / sizes
+        # An anchor may be a saddle on a bound, so starts move toward the mean of several anchors.
+        if corners:
+            # Objectives in which a wish is easily met have loose bounds. Stay near in those too.
+            upper = np.minimum(upper, anchors.P[order[:, 0]] + self.width / unit)
+            rates = _INWARD + (1 - _INWARD) * np.eye(m)
+            share = np.full((m, known), min(self.width, DEFAULT_WIDTH) / known)
+        else:
+            sizes = np.minimum([[1], [m + 1], [known]], known)
+            rates, share = np.ones((3, m)), (np.arange(known) < sizes) / sizes
+        box, row = np.divmod(np.arange(len(upper) * len(rates)), len(rates))
         blends = Blends(order[box, 0], order[box], share[row], upper[box])
         weights = augmented(m, SHARE) * unit / rates[row, :, None]
         return Subproblems.of(blends, weights, self.width * _ZONES[corners], END)

@@ -29,7 +29,7 @@ _EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
 # Exploring a surface ends when fewer than this share of a wave's points open new ground.
 # Once the ends number the third share of the points wanted, placing fills in the second share.
 _NOVEL, _NOVEL_IF_DENSE, _DENSE = 0.05, 0.2, 0.8
-# Failed targets are forgotten when the front that they were aimed at loses this share of its ends.
+# Failed targets and fixed ranges are forgotten when the front loses this share of its ends.
 _SURPASSED = 0.3
 
 
@@ -95,7 +95,7 @@ class Refinement:
         behind = archive.epsilon_behind(self.ends.points.values) > LOCAL_EPSILON
         theta = self.ends.points.theta[behind]
         if behind.mean() > _SURPASSED:
-            self.failed = self.failed.take(np.zeros(0, dtype=int))
+            self.failed, self.n_focusing = self.failed.take(np.zeros(0, dtype=int)), 0
         self.ends = None if behind.all() else self.ends.take(~behind)
         return theta
 
@@ -129,7 +129,7 @@ class Refinement:
         if len(found):
             ends = found if before is None else Ends.join([before, found])
             self.ends = pruned(ends, self._typical, settings)
-        if aimed is not None and self.ends is not None and self.n_focusing:
+        if aimed is not None and self.ends is not None and self.n_focusing > 1:
             inside = archive.excess(self.ends.points.values) == 0
             self.ends.settled[:] = True
             self.ends = self.ends.take(inside) if inside.any() else None
@@ -191,11 +191,13 @@ class Refinement:
 
     def _focus(self, anchors: Anchors, preference: Preference) -> Subproblems:
         """Return descents to the front's corners if one is missing, and then to the region."""
-        ranges = np.ptp(anchors.P, axis=0) * anchors.frame.extent
-        doubtful = self.n_exploring or (ranges < NO_RANGE * anchors.typical).any()
-        allowed = not self.n_focusing and self.n_exploring < _MOST_CORNER_WAVES
-        if doubtful and allowed and (plan := Subproblems.merged(self._shape(anchors).corners())):
-            return plan
+        plan = Subproblems.merged(self._shape(anchors).corners())
+        if plan and not self.n_focusing and self.n_exploring < _MOST_CORNER_WAVES:
+            ranges = np.ptp(anchors.P, axis=0) * anchors.frame.extent
+            # A front that reaches some axes of objective space is likely to reach the others.
+            partial = 0 < (plan.kind == SCOUT).sum() < len(ranges)
+            if self.n_exploring or partial or (ranges < NO_RANGE * anchors.typical).any():
+                return plan
         self.n_focusing += 1
         return preference.subproblems(anchors, corners=self.n_focusing > 1)
 

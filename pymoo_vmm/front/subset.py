@@ -13,7 +13,6 @@ from pymoo_vmm.front import clusters
 from pymoo_vmm.front.archive import CONVERGED_TOLERANCE, Archive
 from pymoo_vmm.front.normalisation import across, epsilon_ahead
 from pymoo_vmm.front.polyline import Polyline
-from pymoo_vmm.front.preference import DRIFT
 from pymoo_vmm.front.selection import distances_to_rays, fill, gaps, nearest, non_dominated
 
 # From normalised points to the score of each (columns) for each direction. Lower is better.
@@ -32,6 +31,8 @@ _SPACING, _FINEST = 1.4, 2e-3
 # So does a point that is so many spacings away, if its ε-indicator is the second number. These are
 # the spacings of a front of at most the third number of points.
 _REMOTE, _REMOTE_EPSILON, _USUAL_COUNT = 2.0, 5e-3, 100
+# A region of interest has moved if an old point is outside it by this share of its width.
+_MOVED = 0.1
 # The centres on a surface are found from at most so many points for each.
 _CLOUD = 20
 
@@ -68,7 +69,7 @@ def change_since(
     advance = np.maximum(-epsilon_ahead(old[beaten], new), 0.0).sum() / len(old)
     if archive.preference is not None:
         # The points leave the fringe of a region empty, so only a move of the region is new ground.
-        moved = archive.excess(earlier).max() > DRIFT * archive.preference.width
+        moved = archive.excess(earlier).max() > _MOVED * archive.preference.width
         return Change(bool(advance > _ADVANCE), bool(moved))
     if scores is not None:
         new = new[scores(archive.frame.normalised(archive.F)).argmin(axis=1)]

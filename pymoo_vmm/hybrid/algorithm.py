@@ -116,6 +116,8 @@ class HybridMOEAD(RoundAlgorithm):
                 "vmm must be a VMM(...): not a baseline or another subclass, since only its "
                 "options are used, and not VMM.paper(), which does not keep to the bounds."
             )
+        if self.vmm.ref_points is not None:
+            raise ValueError("MOEA/D follows its directions, not ref_points. Use VMM alone.")
         if self.vmm.ref_dirs is not None:
             raise ValueError("Give ref_dirs to HybridMOEAD alone, with spacing='directions'.")
         own: dict[str, Any] = {"pop_size": self.pop_size, "spread": True, "evolve": True}

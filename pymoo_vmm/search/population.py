@@ -12,6 +12,7 @@ from pymoo_vmm.batch import Batch
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import bulk_normalised
+from pymoo_vmm.front.scalarizations import corner_rows
 from pymoo_vmm.front.selection import extremes, pareto_ranks
 
 # A smaller population cannot search.
@@ -153,7 +154,16 @@ class Ranked:
             infeasible = np.where(finite_rows(F), 0.0, np.inf)
         else:
             infeasible = infeasibility(points.values, self.settings)
-        return points.take(best_first(F, infeasible, size, archive.typical))
+        if archive.preference is None or infeasible.all():
+            return points.take(best_first(F, infeasible, size, archive.typical))
+        # Being outside the region of interest is a violation, but less than any of a constraint.
+        excess, feasible = archive.excess(F), np.flatnonzero(infeasible == 0)
+        place = 1 + np.lexsort((excess, infeasible)).argsort()
+        best = best_first(F, place * (infeasible + excess != 0), size, archive.typical)
+        # The ends of the whole front set the region's scale, so they keep the last places.
+        ends = corner_rows(archive.frame.normalised(F[feasible]))[: min(F.shape[1], size // 4)]
+        ends = np.setdiff1d(feasible[ends], best[: size - len(ends)])
+        return points.take(np.append(best[~np.isin(best, ends)][: size - len(ends)], ends))
 
     def parents(self, members: Sample, count: int, rng: np.random.Generator) -> Array:
         """Return the winners of binary tournaments, and some ends of the front."""

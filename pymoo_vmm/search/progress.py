@@ -88,6 +88,9 @@ class Progress:
         return gain
 
     def _merge(self, parts: list[Points]) -> float:
+        if (preference := self.archive.preference) is not None:
+            preference = replace(preference, fixed=self.refinement.n_focusing > 0)
+            self.archive = replace(self.archive, preference=preference)
         before, archive, ends = self.archive, self.preview(parts), self.refinement.ends
         spared = [
             np.zeros((0, self.settings.n_obj)) if self.references is None else self.references

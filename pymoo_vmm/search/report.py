@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.descent.status import INFEASIBLE, LIVE, NON_FINITE, STALLED
 from pymoo_vmm.front import subset
@@ -28,7 +27,7 @@ def chosen(archive: Archive, progress: Progress, diagnosis: Diagnosis) -> Points
     rows = subset.select(archive, goal.count, progress.references, goal.scores)
     if diagnosis.binary_constraints and goal.scores is None and len(rows) > len(archive.typical):
         # Descents stop short of such a constraint, and evolution finds its edge: that end is shown.
-        P, proper = archive.frame.normalised(archive.points.values), np.flatnonzero(archive.proper)
+        P, proper = archive.frame.normalised(archive.points.values), np.flatnonzero(archive.wanted)
         for axis, end in enumerate(proper[extremes(P[proper])]):
             if P[rows, axis].min() > P[end, axis] + _FARTHER:
                 rows[P[rows, axis].argmin()] = end
@@ -53,8 +52,8 @@ def points(
     return Points.join([shown, descents.runaways])
 
 
-def recorded(known: Points, typical: Array | None, settings: Settings) -> Archive:
+def recorded(known: Points, typical: Array | None, progress: Progress) -> Archive:
     """Return the archive of some stored points."""
-    archive = Archive.empty(settings)
+    archive = Archive.empty(progress.settings, progress.goal.preference)
     archive = archive if typical is None else replace(archive, typical=typical)
-    return archive.merged(known, settings)
+    return archive.merged(known, progress.settings)

@@ -73,7 +73,9 @@ class Search:
         self.settings, self.goal, self.rng = settings, goal, rng
         self.policy, self.budget, self.done = Policy(), Budget(), False
         evolution, refinement = Evolution.empty(settings), Refinement.empty(settings.n_obj)
-        self.progress = Progress(settings, goal, refinement, Archive.empty(settings))
+        self.progress = Progress(
+            settings, goal, refinement, Archive.empty(settings, goal.preference)
+        )
         self.sample, self.model = SampleSource(X, n_given), ModelSource(settings)
         self.descents = DescentSource(refinement, evolution.members)
         self.evolution = EvolutionSource(evolution, Equalities.unknown(settings.n_ieq))
@@ -228,7 +230,7 @@ class Search:
     def resume(self, record: SearchRecord, earlier: Trials) -> None:
         """Go on from the record of a search, and from its evaluations."""
         with np.errstate(all="ignore"):
-            self.progress.archive = report.recorded(record.known, record.typical, self.settings)
+            self.progress.archive = report.recorded(record.known, record.typical, self.progress)
             self.progress.references, self.done = record.references, record.done
             self.descents.runaways = record.runaways
             self.descents.diagnosis.binary_constraints = record.binary_constraints

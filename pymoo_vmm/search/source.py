@@ -9,6 +9,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
+from pymoo_vmm.front.preference import Preference
 from pymoo_vmm.front.rays import Placing
 from pymoo_vmm.front.subset import Scores
 from pymoo_vmm.search.diagnosis import Diagnosis
@@ -32,6 +33,7 @@ class Goal:
         draw: Returns so many points of the sampling; None if there is none.
         placing: Aims the refinement at the user's directions, in place of even spacing.
         scores: Chooses a point for each direction, in place of even spacing.
+        preference: The region of interest, if the user does not want the whole front.
         n_starts: The number of first descents, if the user has set it.
         n_offsprings: The size of a generation, if the user has set it.
         population: The size of the population, if it is fixed.
@@ -47,6 +49,7 @@ class Goal:
     draw: Callable[[int], Array] | None = None
     placing: Placing | None = None
     scores: Scores | None = None
+    preference: Preference | None = None
     n_starts: int | None = None
     n_offsprings: int | None = None
     population: int | None = None

@@ -12,7 +12,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.front.selection import non_dominated
 
 # The reference point, where the front spans 0 to 1. Beyond the usual 1.1, so that ends count.
-_REFERENCE = 1.2
+REFERENCE = 1.2
 # A point that gains less than this in one objective for 1 in another does not stretch the scale.
 TRADE_OFF = 1e-3
 N_RAYS = 512
@@ -53,7 +53,7 @@ def rays(n_obj: int, rng: np.random.Generator) -> Array:
 
 def volumes(P: Array, directions: Array) -> Array:
     """Return the volume that each normalised point (rows) dominates along each ray (columns)."""
-    room = np.clip(_REFERENCE - P, 0.0, _FARTHEST).astype(np.float32)
+    room = np.clip(REFERENCE - P, 0.0, _FARTHEST).astype(np.float32)
     inverse = (1 / directions).astype(np.float32)
     reach = room[:, :1] * inverse[:, 0]
     for j in range(1, P.shape[1]):

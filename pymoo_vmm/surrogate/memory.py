@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.front.selection import farthest_first
 from pymoo_vmm.trials.space import Kind
 
 # Points closer than this share of the box, such as difference probes, tell a model nothing new.
@@ -97,7 +98,5 @@ def graded(U: Array, front: Array, count: int, newest: int) -> Array:
     weight = 1 / (cdist(U, front).min(axis=1) + _NEAR * np.sqrt(U.shape[1]))
     picks = list(range(len(U) - max(min(newest, count // 3), 1), len(U)))
     gap = cdist(U, U[picks]).min(axis=1) * weight
-    while len(picks) < count and gap.max() > 0:
-        picks.append(int(gap.argmax()))
-        np.minimum(gap, cdist(U[picks[-1:]], U)[0] * weight, out=gap)
-    return np.sort(picks)
+    more = farthest_first(gap, lambda i: cdist(U[[i]], U)[0] * weight, count - len(picks))
+    return np.sort(np.append(picks, more))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.front.preference import Preference
 from pymoo_vmm.front.selection import farthest
 from pymoo_vmm.surrogate import gain, work
 from pymoo_vmm.surrogate.descending import descend
@@ -73,12 +74,22 @@ class Proposal:
     """The search for one batch, beside the evaluated and the pending points of the unit box."""
 
     def __init__(
-        self, model: ProblemModel, evaluated: Array, pending: Array, rng: np.random.Generator
+        self,
+        model: ProblemModel,
+        evaluated: Array,
+        pending: Array,
+        rng: np.random.Generator,
+        region: Preference | None = None,
     ) -> None:
         self.model, self.known, self.rng = model, np.vstack([evaluated, pending]), rng
         self.directions = gain.rays(model.n_obj, rng)
         self.spent = model.cost(len(pending))
         self.pending = model.forecast(pending)
+        # In a region of interest, the hypervolume is measured from the upper corner of one box.
+        self.focus, self.width = None, 0.0
+        if region is not None and region.bounds is not None and region.ranges is not None:
+            ideal = rng.choice(region.bounds) - gain.REFERENCE * region.ranges
+            self.focus, self.width = FrontScale(ideal, region.ranges), region.width
 
     def find(
         self, front_U: Array, front_F: Array, anchors: Array, count: int
@@ -117,6 +128,8 @@ class Proposal:
 
     def _scale(self, pool: Forecast, chance: Array, front_F: Array) -> FrontScale:
         """Return the scale of the front together with the likely candidates."""
+        if self.focus is not None:
+            return self.focus
         likely = chance >= (0.5 if len(front_F) else 0.5 * chance.max())
         spread = np.subtract(*np.percentile(pool.F, [90, 10], axis=0))
         return FrontScale.of(
@@ -153,6 +166,11 @@ class Proposal:
         reference = scale(pool.F[rows])
         reference[:m] = 0.0
         reference[-_FRESH_STARTS:] = rng.dirichlet(np.ones(m), _FRESH_STARTS)
+        if self.focus is not None:
+            # The references lie below the box's corner, by up to two widths.
+            weights[:] = towards_ends
+            depth = rng.random(reference.shape) * rng.random((len(rows), 1))
+            reference = gain.REFERENCE - 2 * self.width * depth
         deviation = pool.deviation[:, m : m + model.n_ieq]
         margin = np.minimum(deviation[rows], np.median(deviation[likely], axis=0))
         margin *= rng.uniform(*_MARGINS, (len(rows), 1))
@@ -163,7 +181,7 @@ class Proposal:
 
     def _ends(self, P: Array, chance: Array, front_P: Array) -> Array:
         """Return the rows that are expected to extend an end, which hypervolume hardly rewards."""
-        if not len(front_P):
+        if not len(front_P) or self.focus is not None:
             return np.zeros(0, dtype=int)
         towards = np.eye(P.shape[1]) + gain.TRADE_OFF
         gains = ((front_P @ towards).min(axis=0) - P @ towards) * chance[:, None]

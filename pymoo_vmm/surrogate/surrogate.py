@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.front.preference import Preference
 from pymoo_vmm.front.selection import farthest, non_dominated, thin
 from pymoo_vmm.surrogate import memory, model, responses, work
 from pymoo_vmm.surrogate.memory import UnitBox
@@ -31,6 +32,8 @@ _HORIZON = 320
 _RETUNING = 1.4
 # The front is thinned to this size for all model work.
 _FRONT_SIZE = 300
+# With a region of interest, this share of the batches is for the whole front.
+_WHOLE_FRONT = 0.2
 # The weight of the latest batch in the running error.
 _RECENCY = 0.5
 # A result within this share of the box from a proposal is its result: people round settings.
@@ -171,6 +174,7 @@ class Surrogate:
         rng: np.random.Generator,
         least: int = 1,
         pending: Array | None = None,
+        region: Preference | None = None,
     ) -> Array:
         """Return a batch of new points in the box, or none.
 
@@ -187,13 +191,26 @@ class Surrogate:
         if len(ranked):
             ranked = ranked[cdist(ranked, np.vstack([state.X, pending])).min(axis=1) > 0]
         if len(ranked) < count or state.n_seen - state.n_seen_at_fit > size + len(pending):
-            ranked, state.batch_size = self._rank(front_X, front_F, pending, size, rng), size
+            # The ranges of the whole front set a region's scale, so some batches go there.
+            if region is not None and rng.random() > _WHOLE_FRONT:
+                near = np.argsort(excess := region.excess(front_F))
+                near = near[: max(int((excess == 0).sum()), self.n_free + 2)]
+                ranked = self._rank(front_X[near], front_F[near], pending, size, rng, region)
+            else:
+                ranked = self._rank(front_X, front_F, pending, size, rng, None)
+            state.batch_size = size
         batch, state.ranked_X = ranked[:count], ranked[count:]
         state.pending_X = np.vstack([state.pending_X[-self._n_fitted :], batch])
         return batch.copy()
 
     def _rank(
-        self, front_X: Array, front_F: Array, pending: Array, count: int, rng: np.random.Generator
+        self,
+        front_X: Array,
+        front_F: Array,
+        pending: Array,
+        count: int,
+        rng: np.random.Generator,
+        region: Preference | None,
     ) -> Array:
         """Fit a model, and return up to `count` new points, the best first."""
         state, before = self.state, self.state.work
@@ -207,7 +224,7 @@ class Surrogate:
         if fitted is None:
             X = box.sample(20 * count, rng)
             return X[farthest(box.to_unit(X), count, np.vstack([U, pending_U]))]
-        proposal = Proposal(fitted, np.vstack([U, front_U]), pending_U, rng)
+        proposal = Proposal(fitted, np.vstack([U, front_U]), pending_U, rng, region)
         batch, scale = proposal.find(front_U, front_F, anchors, count)
         state.model, state.extent = fitted.mean_only(), scale.extent
         state.work += proposal.spent

@@ -75,10 +75,11 @@ class ModelSource:
         assert self.surrogate is not None
         self._catch_up()
         archive, least = view.archive, min(view.goal.n_offsprings or 1, count)
-        rows = archive.wanted & archive.feasible
+        rows = archive.proper & archive.feasible
         X, F = archive.points.X[rows], archive.points.values[rows, : self.settings.n_obj]
+        region = archive.preference if archive.feasible else None
         X = self.surrogate.propose(
-            X, F, count, max(view.budget.evaluations, 1), view.rng, least, view.pending
+            X, F, count, max(view.budget.evaluations, 1), view.rng, least, view.pending, region
         )
         self.exhausted = not len(X)
         return Trials.at(X, Origin.model)

@@ -57,6 +57,9 @@ class Planner:
         """Return the first descents: from the sample's best points, or from a model's front."""
         source, settings = self.source, self.settings
         usual = max(_FEWEST_STARTS, _STARTS_PER_OBJECTIVE * settings.n_obj)
+        if self.goal.preference is not None:
+            # The corners give a region its scale; of the rest of the front, little is needed.
+            usual = min(usual, _FEWEST_STARTS // 2 + 2 * max(settings.n_obj, 4))
         count = self.goal.n_starts or self._count(usual, 2 * settings.n_obj - 1)
         share = _FIRST_SHARE if self.goal.evolve and not self.goal.n_starts else 1.0
         steps = share * self.budget.steps

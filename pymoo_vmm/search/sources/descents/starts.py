@@ -54,7 +54,8 @@ def independent(
         U = points.X[rows] / settings.width
         neighbours = cdist(U, U, "sqeuclidean").argsort(axis=1)[:, : _NEIGHBOURS + 1]
         order = np.lexsort((lean, lean > lean[:, neighbours].min(axis=2)))
-        for turn in np.arange(count // 2) % len(weights):
+        least = 0 if archive.preference is None else min(count, len(weights))
+        for turn in np.arange(max(count // 2, least)) % len(weights):
             corner[order[turn, (corner[order[turn]] < 0).argmax()]] = turn
     seeking, free = np.flatnonzero(corner >= 0), np.flatnonzero(corner < 0)
     infeasible = infeasibility(points.values[rows[free]], settings)

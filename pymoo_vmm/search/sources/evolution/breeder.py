@@ -179,6 +179,8 @@ class Breeder:
     ) -> None:
         """Reward the operators, and choose the survivors."""
         gains = self._gains(state.members, new, archive.frame)
+        if archive.preference is not None:
+            gains *= archive.excess(new.values) <= np.median(archive.excess(state.members.values))
         state.rewards *= _MEMORY
         state.uses = _MEMORY * state.uses + np.bincount(offspring.operators, None, len(Operator))
         relaxed = offspring.parents < 0
