@@ -44,14 +44,13 @@ nav:
   - Guides:
       - Tutorial: tutorial.md
       - Coming from NSGA-II: nsga2.md
-      - Simulators and small budgets: simulators.md
+      - Simulators and parallel runs: simulators.md
       - Large problems: large.md
       - Choosing an algorithm: choosing.md
   - Reference:
       - Options, results and statuses: reference.md
       - From a front to a decision: deciding.md
       - Gradients: gradients.md
-      - Parallel runs: parallel.md
       - Checkpoints: checkpoints.md
       - MOEA/D and seeding: hybrid.md
       - Comparing solvers: comparing.md

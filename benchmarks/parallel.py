@@ -1,40 +1,55 @@
-"""Two workers against a serial run, on a problem that takes 20 ms a point.
+"""Two workers against a serial run, and how busy eight are on a simulator of uneven cost.
 
-python -m benchmarks.parallel [--busy] [--gradient finite] [--quick]
+python -m benchmarks.parallel [speed-up] [busy] [--seeds 3]
 
-By default the problem sleeps, as one that waits for a simulator does. With --busy it computes,
-which needs two idle cores. Starting the workers is not timed.
+Both problems sleep, as one that waits for a simulator does, so two cores are enough.
 """
 
-import argparse
 import contextlib
 import os
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
+import zlib
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.optimize import minimize
 
-from pymoo_vmm import VMM
+from benchmarks.shares import shares
+from benchmarks.tables import chosen_tables, print_table
+from pymoo_vmm import VMM, evaluations
 
 
 class SlowZDT1(ElementwiseProblem):
-    def __init__(self, seconds, busy):
+    def __init__(self, seconds):
         super().__init__(n_var=10, n_obj=2, xl=0.0, xu=1.0)
-        self.seconds, self.busy = seconds, busy
+        self.seconds = seconds
 
     def _evaluate(self, x, out, *args, **kwargs):
-        if self.busy:
-            end = time.thread_time() + self.seconds
-            while time.thread_time() < end:
-                pass
-        else:
-            time.sleep(self.seconds)
+        time.sleep(self.seconds)
         g = 1 + 9 * np.mean(x[1:])
         out["F"] = [x[0], g * (1 - np.sqrt(x[0] / g))]
+
+
+class Exchanger(ElementwiseProblem):
+    """The heat that an exchanger misses against its cost, in log-normal time."""
+
+    def __init__(self, seconds=0.3):
+        super().__init__(n_var=6, n_obj=2, xl=0.0, xu=1.0)
+        self.seconds = seconds
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        rng, out["began"] = np.random.default_rng(zlib.crc32(x.tobytes())), time.time()
+        time.sleep(self.seconds * min(rng.lognormal(), 20))
+        design = x * [4, 0.02, 300, 0.4, 2, 1] + [1, 0.01, 50, 0.1, 0.5, 0]
+        length, bore, tubes, baffle, speed, fins = design
+        area = np.pi * bore * length * tubes * (1 + 1.5 * fins)
+        resistance = bore**0.2 / (900 * speed**0.8) + baffle**0.55 / 700 + 2e-4 + 4e-4 * fins**2
+        drop = 15 * length / bore * speed**2 + 900 * length / baffle**1.6 * (1 + fins)
+        cost = 8000 + 260 * area**0.9 + 0.25 * drop + 400 * tubes * bore / speed
+        out["F"], out["ended"] = [100 * np.exp(-area / resistance / 8e4), cost / 1e3], time.time()
 
 
 def worker_id(seconds):
@@ -43,59 +58,92 @@ def worker_id(seconds):
 
 
 @contextlib.contextmanager
-def process_pool():
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        while len(set(pool.map(worker_id, [0.1, 0.1]))) < 2:
+def process_pool(count):
+    with ProcessPoolExecutor(count, get_context("spawn")) as pool:
+        while len(set(pool.map(worker_id, [0.1] * count))) < count:
             pass  # one worker is still starting
-        yield pool
+        yield {"executor": pool}
 
 
 @contextlib.contextmanager
-def dask_client():
+def threads(count):
+    with ThreadPoolExecutor(count) as pool:
+        yield {"executor": pool}
+
+
+@contextlib.contextmanager
+def dask_client(count):
     from distributed import LocalCluster
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": count // 2, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as client:
-        yield client
+        yield {"executor": client}
 
 
-ENGINES = {"serial": contextlib.nullcontext, "process pool": process_pool, "dask": dask_client}
+ENGINES = {
+    "serial": lambda count: contextlib.nullcontext({}),
+    "threads": threads,
+    "process pool": process_pool,
+    "dask": dask_client,
+    "workers=": lambda count: contextlib.nullcontext({"workers": count}),
+}
 
 
-def measure(pop_size=100, seconds=0.02, busy=False, gradient="auto", repeats=3):
-    """Return, by engine: seconds, speed-up, evaluations, and whether F equals the serial F."""
-    rows, serial = {}, None
-    for name, engine in ENGINES.items():
-        with engine() as executor:
-            algorithm = VMM(pop_size, gradient=gradient, executor=executor)
-            minimize(SlowZDT1(0.0, busy), algorithm, seed=0)  # the workers import their modules
-            times = []
-            for _ in range(repeats):
-                start = time.perf_counter()
-                res = minimize(SlowZDT1(seconds, busy), algorithm, seed=1)
-                times.append(time.perf_counter() - start)
-        elapsed = statistics.median(times)
-        serial = serial or (elapsed, res.F)
-        rows[name] = {
-            "seconds": elapsed,
-            "speed_up": serial[0] / elapsed,
-            "n_eval": res.algorithm.evaluator.n_eval,
-            "same": np.array_equal(res.F, serial[1]),
-        }
-    return rows
+def timed(problem, algorithm, *termination, seed):
+    """Return the result, the seconds, and those of this process's own computing."""
+    start, own = time.perf_counter(), time.process_time()
+    res = minimize(problem, algorithm, *termination, seed=seed)
+    return res, time.perf_counter() - start, time.process_time() - own
+
+
+def speed_up(seeds, engines=("serial", "process pool", "dask", "workers=")):
+    """One seed, repeated. Only `workers=` starts its processes within the time."""
+
+    def rows():
+        serial = None
+        for name in engines:
+            with ENGINES[name](2) as options:
+                algorithm = VMM(100, **options)
+                minimize(SlowZDT1(0.0), algorithm, seed=0)  # the workers import their modules
+                runs = [timed(SlowZDT1(0.02), algorithm, seed=1) for _ in seeds]
+            res, seconds = runs[0][0], statistics.median(run[1] for run in runs)
+            serial = serial or (seconds, res.F)
+            same = "yes" if np.array_equal(res.F, serial[1]) else "no"
+            yield name, seconds, serial[0] / seconds, res.algorithm.evaluator.n_eval, same
+
+    print_table(["engine", "seconds", "speed-up", "evaluations", "same result"], rows())
+
+
+def busy(seeds, engines=("threads", "workers=", "dask"), count=8, budget=("n_eval", 300)):
+    """The first row is synchronous. Each share is taken beside that row's front of its seed."""
+
+    def rows():
+        synchronous = {}
+        for name, asynchronous in [("threads", False), *((name, True) for name in engines)]:
+            figures = []
+            with ENGINES[name](count) as options:
+                algorithm = VMM(gradient="finite", asynchronous=asynchronous, **options)
+                if name == "dask":
+                    minimize(Exchanger(0.0), algorithm, ("n_eval", 20), seed=0)
+                for seed in seeds:
+                    res, seconds, own = timed(Exchanger(), algorithm, budget, seed=seed)
+                    began, ended = evaluations(res).get("began", "ended")
+                    work = (ended - began).sum() / count
+                    mine, theirs = shares(res.F, synchronous.setdefault(seed, res.F))
+                    last = began.max()
+                    steady = (np.minimum(ended, last) - began).sum() / count / np.ptp(began)
+                    figures.append([seconds, work / seconds, steady, own, mine, theirs])
+            yield name, "yes" if asynchronous else "no", *np.median(figures, axis=0).tolist()
+
+    header = ["engine", "asynchronous", "seconds", "busy", "from the first start to the last"]
+    print_table([*header, "solver's seconds", "share", "synchronous share"], rows())
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--busy", action="store_true", help="compute instead of sleeping")
-    parser.add_argument("--gradient", choices=["auto", "finite"], default="auto")
-    parser.add_argument("--quick", action="store_true", help="10 points, once")
-    options = parser.parse_args()
-    size = {"pop_size": 10, "repeats": 1} if options.quick else {}
-    print("| engine | seconds | speed-up | evaluations | same result |")
-    print("|---|---|---|---|---|")
-    for name, row in measure(busy=options.busy, gradient=options.gradient, **size).items():
-        print(f"| {name} |", "{seconds:.2f} | {speed_up:.2f} | {n_eval} | {same} |".format(**row))
+    tables = {"speed-up": speed_up, "busy": busy}
+    names, seeds = chosen_tables(tables, __doc__)
+    for name in names:
+        tables[name](seeds)
 
 
 if __name__ == "__main__":

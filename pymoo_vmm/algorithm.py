@@ -61,6 +61,10 @@ class VMM(RoundAlgorithm):
         eps: A descent converges at |θ| < eps, once criticality is confirmed.
         max_iter: A descent ends after this many accepted steps.
         executor: A `concurrent.futures.Executor` or Dask `Client` that evaluates the problem.
+        workers: The number of processes that the run starts instead, to evaluate the problem.
+        timeout: The seconds after which an evaluation is killed, or on an executor abandoned.
+        on_error: "raise", or "skip" to record an evaluation that raises or times out as failed.
+        asynchronous: Whether each free worker gets a new point at once. Seeds then do not repeat.
         noisy: Whether a design's values vary, so that they must be estimated; "auto" finds out.
         **kwargs: The options of every pymoo algorithm, such as `seed` or `callback`.
     """
@@ -140,6 +144,7 @@ class VMM(RoundAlgorithm):
         return algorithm
 
     def _read_options(self) -> Options:
+        self._check_execution()
         options = Options.of(self)
         self.pop_size, self.ref_dirs = options.pop_size, options.ref_dirs
         self.sampling, self.x0 = options.sampling, options.x0

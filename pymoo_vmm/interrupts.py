@@ -1,11 +1,17 @@
-"""Ctrl-C takes effect while the problem runs, and waits while the solver updates its state."""
+"""Ctrl-C and a time limit take effect while the problem runs, not while the solver does."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
+
+
+class TimeLimitError(BaseException):
+    """The time of the whole run ended before an evaluation did. No `except Exception` stops it."""
 
 
 @dataclass
@@ -61,3 +67,25 @@ def allowed() -> Iterator[None]:
         yield
     finally:
         deferral.open = False
+
+
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Raise TimeLimitError in the block at that `time.time()`, where a signal can do so."""
+    if deadline == math.inf or _handler() is None or not hasattr(signal, "pthread_kill"):
+        yield
+        return
+
+    def expire(number: int, frame: FrameType | None) -> None:
+        raise TimeLimitError
+
+    # SIGALRM is often in use. This one is not, and does no harm if it comes late.
+    arguments = threading.get_ident(), signal.SIGURG
+    timer = threading.Timer(deadline - time.time(), signal.pthread_kill, arguments)
+    previous = signal.signal(signal.SIGURG, expire)
+    try:
+        timer.start()
+        yield
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGURG, previous)

@@ -1,7 +1,6 @@
 """The options of `VMM` as one validated object, and what they make of a problem."""
 
 import warnings
-from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -62,12 +61,7 @@ class Options:
     check_gradients: bool
     eps: float
     max_iter: int
-    executor: Executor | None
     journal: object
-    workers: int | None
-    timeout: float | None
-    on_error: str
-    asynchronous: bool
     noisy: bool | str
     ref_points: Array | None
     ref_width: float | None
@@ -102,8 +96,6 @@ class Options:
             other = " or an object with the methods initial, apply and update"
             validation.require_choice("metric", self.metric, metrics, other)
         validate_gradient(self.gradient)
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise ValueError("executor must be a concurrent.futures.Executor or a Dask Client.")
         for name, (need, example) in _PARTS.items():
             validation.require_part(name, getattr(self, name), need, example)
         if not isinstance(self.eliminate_duplicates, bool | np.bool_):

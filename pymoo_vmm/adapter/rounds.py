@@ -6,7 +6,6 @@ import inspect
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -24,7 +23,7 @@ from pymoo.util.archive import Archive
 from pymoo.util.display.display import Display
 
 from pymoo_vmm import checkpoint, interrupts
-from pymoo_vmm.adapter import messages, results, starting, storing, telling
+from pymoo_vmm.adapter import execution, messages, results, starting, storing, telling
 from pymoo_vmm.adapter.bounds import avoid_bounds, narrowed
 from pymoo_vmm.adapter.changes import BOUNDS
 from pymoo_vmm.adapter.options import Options
@@ -45,6 +44,8 @@ from pymoo_vmm.trials.log import Log, Outputs, design_keys
 from pymoo_vmm.trials.trials import Extras, Origin, Trials
 
 PYMOO_OPTIONS = tuple(inspect.signature(Algorithm.__init__).parameters)[1:-1]
+# What evaluations get to finish once the time of a run is up.
+_GRACE_SECONDS = 2.0
 
 
 @dataclass
@@ -63,14 +64,13 @@ class _Views:
     off: Population | None = None
 
 
-class RoundAlgorithm(Algorithm):
+class RoundAlgorithm(execution.Execution, Algorithm):
     """Runs a `Method` as a pymoo algorithm.
 
     A subclass keeps its options in public attributes, and implements `_read_options` and
     `_new_method`. Individuals are slow, so `pop`, `opt` and `off` are built only for a reader.
     """
 
-    executor: Executor | None = None
     problem: Problem
     display: Display
     archive: Archive
@@ -250,26 +250,42 @@ class RoundAlgorithm(Algorithm):
         generation = self._state.n_generations
         if type(self.evaluator) is not Evaluator:
             # Another evaluator may get its values elsewhere, so it must see Individuals.
+            if self.workers or self.timeout or self.on_error != "raise":
+                raise ValueError(
+                    "Your evaluator calls the problem itself, so workers, timeout and on_error "
+                    "cannot act. Drop them, or use pymoo's own Evaluator(callback=...)."
+                )
             while self._state.n_generations == generation:
                 super().next()
             return
         self._open_generation(told=False)
         with self._lent() as run:
-            while not self._step(run):
-                pass
-        self._close_generation()
+            end = max(self.start_time + run.limits.seconds, time.time())
+            run.oracle.caller.deadline = end + _GRACE_SECONDS
+            try:
+                while not self._step(run):
+                    pass
+            except interrupts.TimeLimitError:
+                run.state.n_generations, run.state.closed_at = generation + 1, run.log.length
+                self.termination.terminate()
+        if self._state.started or not self.termination.force_termination:
+            self._close_generation()
+        else:
+            self.termination.update(self)
+            warnings.warn("No evaluation finished within the time limit.", stacklevel=4)
 
     def _step(self, run: Run) -> bool:
         """Evaluate the next batch ourselves, and return whether that completes a generation."""
         position = run.log.length
         try:
-            run.queue.recall(run.queue.out)
-            trials = run.ask()
-            run.evaluate(trials)
-            return self._deliver(run, idle=not len(trials))
+            return self._deliver(run, idle=execution.step(run))
         except Exception as error:
             # A failure of the system says nothing of the point.
-            if isinstance(error, OSError) or not avoid_bounds(run, position):
+            if (
+                isinstance(error, OSError)
+                or self.on_error == "skip"
+                or not avoid_bounds(run, position)
+            ):
                 raise
         return False
 
@@ -334,8 +350,11 @@ class RoundAlgorithm(Algorithm):
 
     def _open_generation(self, told: bool) -> None:
         run, state = self._running(), self._state
-        if not run.queue.out.any():
+        if not run.queue.out.any() or run.oracle.caller.in_flight:
             self._watch()
+        if told:
+            self._collect()
+            run.oracle.caller.deadline = np.inf
         state.endless = isinstance(self.termination, NoTermination) and (
             told or run.done or state.endless
         )
@@ -359,6 +378,7 @@ class RoundAlgorithm(Algorithm):
         replaced = self.problem is not self._called
         if not (altered or replaced):
             return
+        self._collect()
         with self._lent():
             old, new = run.settings, run.renew_oracle()
             if suspects := altered - BOUNDS | ({"problem"} if replaced else set()):
@@ -374,7 +394,7 @@ class RoundAlgorithm(Algorithm):
         run = self._running()
         caller, run.limits = run.oracle.caller, limits_of(self.termination)
         caller.kwargs, caller.errstate = {"algorithm": self}, users_errstate()
-        caller.use(self.executor)
+        self._prepare_execution(run)
         with interrupts.deferred():
             try:
                 yield run
@@ -384,6 +404,13 @@ class RoundAlgorithm(Algorithm):
                 self.gradient_source = (
                     "analytic" if told else run.oracle.source or self.gradient_source
                 )
+
+    def _collect(self) -> None:
+        """Wait for the evaluations that are under way, as they are paid for."""
+        if self._running().oracle.caller.in_flight:
+            with self._lent() as run, contextlib.suppress(interrupts.TimeLimitError):
+                execution.collect(run)
+                run.deliver()
 
     def _call_evaluator_back(self, trials: Trials, extras: Extras) -> None:
         if self.evaluator.callback:
@@ -403,6 +430,8 @@ class RoundAlgorithm(Algorithm):
     def _close_generation(self) -> None:
         """Do what pymoo does after a generation."""
         run, state = self._running(), self._state
+        if not self.has_next():
+            self._collect()
         if self.archive is not None and state.started:
             self.archive = results.archived(self.archive, self.off)
         if self.is_finished and not state.endless:
@@ -411,7 +440,9 @@ class RoundAlgorithm(Algorithm):
         self.display(self)
         if self.save_history:
             self.history.append(self._snapshot())
-        state.monitor.altered(self.problem)
+        altered = state.monitor.altered(self.problem)
+        if run.oracle.caller.in_flight:
+            state.monitor.harmless |= altered - BOUNDS  # threads go on writing to these
         try:
             self.callback(self)
         finally:
@@ -420,6 +451,7 @@ class RoundAlgorithm(Algorithm):
             self._watch()
         self.n_iter += 1
         if not self.has_next():
+            self._collect()
             self._close()
             self.finalize()
             verdict = self._verdict()
@@ -450,6 +482,8 @@ class RoundAlgorithm(Algorithm):
         if res.pop is not None:
             verdict = self._verdict()
             res.message, res.success = verdict.message, verdict.success
+        if self._run is not None and self.on_error == "skip":
+            res.message = (res.message or "") + execution.failures(self._run)
         return res
 
     def _snapshot(self) -> Self:

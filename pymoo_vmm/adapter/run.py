@@ -125,6 +125,7 @@ class Run:
         size: The evaluations of a generation, as the user has set them.
         takes_single_rows: Whether the user has asked for batches of one point.
         noisy: Whether the problem is noisy, or "auto" to find out.
+        asynchronous: Whether each free worker gets a trial at once, so none are prepared ahead.
         listeners: Functions that are told of each evaluation as it finishes.
         own_listeners: Those that are told only of the evaluations that the oracle has made.
     """
@@ -135,7 +136,7 @@ class Run:
         self.limits = Limits(np.inf, np.inf, 0.0)
         self.listeners: list[Listener] = []
         self.own_listeners: list[Listener] = []
-        self.takes_single_rows = False
+        self.takes_single_rows = self.asynchronous = False
         self.noisy: bool | str = False
         self._valid_from: int | None = None
 
@@ -161,7 +162,8 @@ class Run:
     @property
     def allowed(self) -> float:
         """The evaluations that a limit on `n_eval` leaves, and that can be made."""
-        left = max(self.limits.n_eval - self.owner.evaluator.n_eval, 0)
+        away = sum(len(task.X) for task in self.oracle.caller.in_flight)
+        left = max(self.limits.n_eval - self.owner.evaluator.n_eval - away, 0)
         return 0 if left < self._fewest_rows and self.log.length else left
 
     @property
@@ -362,7 +364,7 @@ class Run:
         ends = ends or idle or self.allowed < 1
         if not (self.allowed < 1 or (ends and state.n_generations + 1 >= self.limits.n_gen)):
             # Only planning shows whether the method has ended.
-            self.plan() if state.sized_asks else self.prepare()
+            self.plan() if state.sized_asks or self.asynchronous else self.prepare()
             ends = (ends and (self.work is work or idle)) or self.done
         if not (ends or self.allowed < 1):
             return False
@@ -467,7 +469,7 @@ class Run:
         self.owner.evaluator.n_eval += len(results)
         self.state.counted += len(results)
         # The exception goes on to the user, who may mend its cause and call `run` again.
-        results = self.record(results, extras, final=ERROR not in extras)
+        results = self.record(results, extras, ERROR not in extras or self.oracle.caller.skips)
         for listener in self.own_listeners:
             listener(results, extras)
 

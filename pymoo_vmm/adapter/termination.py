@@ -39,12 +39,14 @@ class Limits:
         n_eval, n_gen: The limits on the counters; infinite if there is none.
         spent: The progress of any other limit, such as time, taken for a share of the cost.
         open_ended: Whether the user gave no termination.
+        seconds: The limit on the time.
     """
 
     n_eval: float
     n_gen: float
     spent: float
     open_ended: bool = False
+    seconds: float = np.inf
 
 
 def limits_of(termination: Termination) -> Limits:
@@ -56,6 +58,7 @@ def limits_of(termination: Termination) -> Limits:
         np.inf if n_eval is None else n_eval,
         np.inf if n_gen is None else n_gen,
         0.0 if unrelated else getattr(termination, "perc", 0.0),
+        seconds=getattr(termination, "max_time", np.inf),
     )
     each = [limits_of(part) for part in parts]
     first, last = min, max
@@ -68,4 +71,5 @@ def limits_of(termination: Termination) -> Limits:
         first(part.n_gen for part in each),
         last(part.spent for part in each),
         type(termination) is ThetaTermination,
+        first(part.seconds for part in each),
     )

@@ -16,7 +16,7 @@ from pymoo_vmm.search.protocol import Method
 
 _SHARED = (
     *("pop_size", "sampling", "x0", "sigma", "gamma", "eps", "max_iter"),
-    *("gradient", "check_gradients", "executor"),
+    *("gradient", "check_gradients", "executor", "workers", "timeout", "on_error"),
 )
 
 

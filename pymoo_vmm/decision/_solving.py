@@ -179,6 +179,8 @@ def _algorithm(res: Result, problem: LimitedProblem, steps: int, own_gradient: b
     found = dict.fromkeys(getattr(owner, "repair", None) for owner in owners)
     if repairs := [r for r in found if isinstance(r, Repair) and type(r) is not NoRepair]:
         options["repair"] = OriginalRepair(repairs, res.problem, problem)
+    for name in {"workers", "timeout", "on_error"} & vars(run).keys():
+        options[name] = getattr(run, name)
     options["executor"] = _running(getattr(run, "executor", None))
     return VMM(x0=problem.x0, spread=False, max_iter=steps, **options)
 

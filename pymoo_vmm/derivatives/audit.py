@@ -69,6 +69,10 @@ class Audit:
 
     def check(self, caller: Caller, result: Pass) -> TraceFailure | None:
         """Call the problem plainly at all points of `result`, and describe the first mismatch."""
+        if caller.skips:  # a failure need not repeat, and so says nothing of the trace
+            result = result.take(np.flatnonzero(~np.isnan(result.values).all(axis=1)))
+        if not len(result.X):
+            return None
         plain = caller.run_repaired(result.X, VALUES).values
         if not self.size.size:
             self.size = typical_size(plain)
@@ -95,6 +99,7 @@ class Audit:
         if self.mode != TRACE or result.jacobian is None or caller.spare < 2 * caller.fewest_rows:
             return None
         refused = np.flatnonzero(np.isnan(result.jacobian[:, 0, 0]) & (_paths(result) == 0))
+        refused = refused[~np.isnan(result.values[refused]).all(axis=1)]
         if not len(refused):
             return None
         return self.check(caller, caller.run_repaired(result.X[refused[:1]], TRACE))

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from pymoo.core.problem import Problem
@@ -23,8 +24,9 @@ from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, Plan, validate, warn
 from pymoo_vmm.derivatives.steps import StepRule
 from pymoo_vmm.derivatives.survey import SURVEY_POINTS, Survey
 from pymoo_vmm.evaluation.caller import Caller
+from pymoo_vmm.evaluation.executors import Task
 from pymoo_vmm.evaluation.facts import Facts, typical_size
-from pymoo_vmm.evaluation.passes import VALUES
+from pymoo_vmm.evaluation.passes import VALUES, Outcome
 from pymoo_vmm.outputs import Pass, TraceFailure
 from pymoo_vmm.trials.space import Space
 
@@ -178,6 +180,18 @@ class Oracle:
                 return self.caller.run_repaired(designs, VALUES)
             return self._pass(designs, plan)
 
+    def finish(self, task: Task, outcome: Outcome, budget: float) -> Pass:
+        """Take in a task that was in flight, as `evaluate` would have."""
+        caller, job, plan = self.caller, self.caller.in_flight[task], self.state.plan
+        with caller.limited(budget):
+            if plan is not None and job.mode == plan.mode:
+                return self._pass(task.X, plan, partial(caller.finish, task, outcome))
+            # A trace that has been given up meanwhile may have wrong values.
+            caller.in_flight[task] = replace(job, proven=job.mode == VALUES)
+            result = caller.finish(task, outcome)
+            caller.settle(trusted=False)
+        return replace(result, jacobian=None)
+
     def begin(
         self, X: Array, designs: Array, values: Array, known: Array | None, budget: float
     ) -> JacobianTask:
@@ -279,11 +293,12 @@ class Oracle:
             jacobian[:, :, ~free] = 0.0
         return np.ascontiguousarray(jacobian)
 
-    def _pass(self, designs: Array, plan: Plan) -> Pass:
+    def _pass(self, designs: Array, plan: Plan, made: Callable[[], Pass] | None = None) -> Pass:
         caller = self.caller
         checked = caller.withholding = bool(plan.tracers and len(designs) and caller.is_truth)
         try:
-            result, caller.withholding = caller.run_repaired(designs, plan.mode), False
+            result = made() if made else caller.run_repaired(designs, plan.mode)
+            caller.withholding = False
             if checked:
                 self.state.audit.mode = plan.mode
                 result = self._spot_check(result)

@@ -80,7 +80,7 @@ def is_excused(
     """Tell whether the problem itself, not its trace, made the values at one point differ."""
     facts = caller.facts
     if caller.spare < 2 * caller.fewest_rows:
-        return facts.is_noisy
+        return facts.is_noisy or (caller.skips and bool(np.isnan(plain).all()))
     again = caller.run_repaired(x, VALUES).values
     if not np.array_equal(plain, again, equal_nan=True):
         facts.add_noise(distance(plain, again)[0])

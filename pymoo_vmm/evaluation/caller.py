@@ -1,5 +1,6 @@
 """Evaluate any number of points: split them into chunks, run those, and keep the count."""
 
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff import Memory, handlers
 from pymoo_vmm.evaluation import remote
 from pymoo_vmm.evaluation.decoding import Decoded
-from pymoo_vmm.evaluation.executors import Workers
+from pymoo_vmm.evaluation.executors import Task, Workers
 from pymoo_vmm.evaluation.facts import Facts
 from pymoo_vmm.evaluation.function_source import call_gradient
 from pymoo_vmm.evaluation.passes import ANALYTIC, JAX_MODES, VALUES, Job, Outcome, overrides
@@ -30,6 +31,7 @@ Observer = Callable[[Trials, Extras], None]
 _TAPE_ELEMENTS = 2**23
 # So few rows are not shared out among workers: the test for coupled rows needs them in one call.
 _FEW_ROWS = 3
+_NOTE = 'With on_error="skip", the run would record this evaluation as failed and go on.'
 
 
 class OverBudgetError(Exception):
@@ -50,6 +52,8 @@ class Caller:
         one_by_one: Whether each point of an elementwise problem is told, and timed, as it finishes.
         withholding: Whether passes wait for `settle`, as a spot check is to follow.
         is_truth: Whether the problem's values are the run's. If not, they are told as discarded.
+        skips: Whether an evaluation that raises is a failed trial, of which `first_error` is kept.
+        deadline: The `time.time()` at which evaluations end with a `TimeLimitError`.
     """
 
     def __init__(
@@ -71,26 +75,37 @@ class Caller:
         self.facts = Facts()
         self.in_pairs, self.one_by_one, self.is_truth = False, False, True
         self.withholding = False
+        self.skips, self.deadline = False, np.inf
+        self.first_error: Exception | None = None
+        self.in_flight: dict[Task, Job] = {}
+        self._place: tuple[object, int | None, float | None] = (None, None, None)
         self._unproven: list[Pass] = []
         self._memory = Memory()
         self._limit = np.inf
 
-    def use(self, executor: object) -> None:
-        """Run passes on an executor from now on, or with None in this thread."""
-        if executor is not (self.workers and self.workers.executor):
+    def use(self, executor: object, count: int | None = None, timeout: float | None = None) -> None:
+        """Run passes on an executor or `count` own processes from now on, or else here."""
+        if (place := (executor, count, timeout)) != self._place:
             self.close()
-            self.workers = None if executor is None else Workers(executor, self.problem)
+            self.workers = None
+            if any(place) and self.evaluable:
+                self.workers = Workers(executor, self.problem, count or 1, timeout)
+            self._place = place
 
     def succeed(self, old: "Caller") -> None:
         """Take over from the caller of a problem that has changed, or has been replaced."""
         self.kwargs, self.errstate, self.one_by_one = old.kwargs, old.errstate, old.one_by_one
-        self.use(old.workers and old.workers.executor)
+        self.skips, self.deadline, self.first_error = old.skips, old.deadline, old.first_error
         old.close()
+        self.use(*old._place)
 
     def close(self) -> None:
-        """Release what was sent to workers. The problem can still be called."""
+        """End the workers' tasks, which count as discarded. The problem can still be called."""
         if self.workers is not None:
             self.workers.close()
+        while self.in_flight:
+            task, job = self.in_flight.popitem()
+            self.account(task.X, Outcome(len(task.X) * bool(task.sent)), job)
 
     @property
     def spare(self) -> float:
@@ -145,48 +160,88 @@ class Caller:
             pair = self.run_repaired(np.vstack([X, other]), mode, proven, True)
             jacobian = None if pair.jacobian is None else pair.jacobian[:1]
             return replace(pair.take(np.arange(1)), jacobian=jacobian)
-        result, facts = self._gather(X, self._split(X, mode, together), mode, proven), self.facts
-        facts.uses_torch |= result.uses_torch
-        facts.turned = self.layout.turned = max(self.layout.turned, result.turned, key=len)
-        if not proven:
-            facts.weight = max(facts.weight, result.weight)
-        if mode in (VALUES, ANALYTIC):
-            facts.uses_jax = bool(facts.uses_jax) or result.uses_jax
-        self._call_back(result)
-        return result
+        return self._call_back(self._gather(X, self._split(X, mode, together), mode, proven))
+
+    def start(self, X: Array, mode: str) -> None:
+        """Begin a pass on the workers, in the smallest tasks, and leave those `in_flight`."""
+        workers, job = self._workers(), self._job(mode, True, 0)
+        assert workers is not None
+        for chunk in np.array_split(X, len(X) // self.fewest_rows):
+            self.in_flight[workers.submit(job, chunk)] = job
+
+    def finish(self, task: Task, outcome: Outcome) -> Pass:
+        """Take in a task that was in flight, as `run_repaired` would have."""
+        job = self.in_flight.pop(task)
+        return self._call_back(self._join(task.X, [task.X], job, iter([(0, outcome)])))
 
     def settle(self, trusted: bool) -> None:
         """Tell the observer of the unproven traces, whose values have been judged."""
         while self._unproven:
             self._publish(self._unproven.pop(0), trusted)
 
-    def _gather(self, X: Array, chunks: list[Array], mode: str, proven: bool) -> Pass:
+    def _job(self, mode: str, proven: bool, spare: float) -> Job:
         kwargs = self.kwargs if self.problem.requires_kwargs else {}
-        spare = (self.spare - len(X)) / len(chunks)
-        job = Job(self.layout, mode, kwargs, proven, self.errstate, spare, self._memory)
-        outcomes: Iterator[tuple[int, Outcome]]
-        if self.workers is None:
-            outcomes = enumerate(remote.run(self.problem, job, chunk) for chunk in chunks)
-        else:
-            outcomes = self.workers.run(job, chunks)
-        assembly, early, error = Assembly(len(X)), {}, None
+        return Job(self.layout, mode, kwargs, proven, self.errstate, spare, self._memory)
+
+    def _workers(self) -> Workers | None:
+        if self.workers is not None:
+            self.workers.deadline, self.workers.persist = self.deadline, self.skips
+        return self.workers
+
+    def _gather(self, X: Array, chunks: list[Array], mode: str, proven: bool) -> Pass:
+        job = self._job(mode, proven, (self.spare - len(X)) / len(chunks))
+        if (workers := self._workers()) is not None:
+            return self._join(X, chunks, job, workers.run(job, chunks))
+        return self._join(X, chunks, job, enumerate(self._run_here(job, chunk) for chunk in chunks))
+
+    def _run_here(self, job: Job, X: Array) -> Outcome:
+        if time.time() >= self.deadline:
+            return Outcome(0, error=interrupts.TimeLimitError())
+        with interrupts.until(self.deadline):
+            return remote.run(self.problem, job, X)
+
+    def _join(
+        self, X: Array, chunks: list[Array], job: Job, outcomes: Iterator[tuple[int, Outcome]]
+    ) -> Pass:
+        assembly, early, error, owed = Assembly(len(X)), {}, None, len(X)
         while error is None or self.workers is not None:
             with interrupts.allowed():
                 finished = next(outcomes, None)
             if finished is None:
                 break
-            i, outcome = finished
-            self.account(chunks[i], outcome, proven)
+            (i, outcome), owed = finished, owed - len(chunks[finished[0]])
+            self.account(chunks[i], outcome, job)
+            if self._is_skipped(outcome):
+                outcome = Outcome(0, self._recover(chunks[i], job, self.spare - owed))
             error, early[i] = error or outcome.error, outcome.result
             while error is None and (part := early.pop(len(assembly.parts), None)) is not None:
                 assembly.add(part)
         if error is not None:
             raise error
-        result = assembly.result()
+        result, facts = assembly.result(), self.facts
         result.X = X
+        facts.uses_torch |= result.uses_torch
+        facts.turned = self.layout.turned = max(self.layout.turned, result.turned, key=len)
+        if not job.proven:
+            facts.weight = max(facts.weight, result.weight)
+        if job.mode in (VALUES, ANALYTIC):
+            facts.uses_jax = bool(facts.uses_jax) or result.uses_jax
         return result
 
-    def account(self, X: Array, outcome: Outcome, proven: bool) -> None:
+    def _is_skipped(self, outcome: Outcome) -> bool:
+        return self.skips and bool(outcome.n_eval) and isinstance(outcome.error, Exception)
+
+    def _recover(self, X: Array, job: Job, spare: float) -> Pass:
+        """Return the pass of a call that failed: NaN, but for rows that succeed alone."""
+        assembly, count = Assembly(len(X)), int(np.clip(spare, 0, len(X))) * (len(X) > 1)
+        if count:
+            with self.limited(spare):
+                assembly.add(self._gather(X[:count], list(X[:count, None]), job.mode, job.proven))
+        if count < len(X):
+            assembly.add(Pass(np.full((len(X) - count, self.layout.n_rows), np.nan)))
+        return assembly.result()
+
+    def account(self, X: Array, outcome: Outcome, job: Job) -> None:
         """Count what a chunk has cost, and tell the observer of each of its evaluations."""
         self.facts.n_eval += outcome.n_eval
         part, error, done = outcome.result, outcome.error, 0
@@ -195,21 +250,32 @@ class Caller:
             self.facts.precision = max(self.facts.precision, part.precision)
             if self.one_by_one:
                 part.extras = part.extras | {SECONDS: np.full(done, outcome.seconds / done)}
+            if job.proven and (self.one_by_one or not self.withholding):
+                self._publish(part, True)
+            else:
+                self._unproven.append(part)
+        if outcome.n_eval == done or self.observer is None:
+            return
         # Calls that gave no values: those that raised, and traces that had to be repeated plainly.
         wasted = np.resize(X[done:] if done < len(X) else X, (outcome.n_eval - done, X.shape[1]))
-        lost = Trials.at(wasted, Origin.check)
+        lost, extras = Trials.at(wasted, Origin.check), {}
         lost = lost.finished(np.full((len(wasted), self.layout.n_rows), np.nan)).discarded()
-        if part is not None and proven and (self.one_by_one or not self.withholding):
-            self._publish(part, True)
-        elif part is not None:
-            self._unproven.append(part)
-        if len(lost) and self.observer is not None:
-            extras = {}
-            if isinstance(error, Exception) and self.is_truth:
+        if isinstance(error, Exception) and self.is_truth:
+            text = traceback.format_exception_only(error)[0].strip()
+            extras[ERROR] = np.full(len(lost), text, dtype=object)
+            if not self.skips:
                 lost.state[: 1 if self.problem.elementwise else len(X)] = State.failed
-                text = traceback.format_exception_only(error)[0].strip()
-                extras[ERROR] = np.full(len(lost), text, dtype=object)
-            self.observer(lost, extras)
+                if _NOTE not in getattr(error, "__notes__", ()):
+                    error.add_note(_NOTE)
+            elif len(X) > 1:
+                self.facts.alone = True  # so that no other batch is lost to one row
+            elif job.proven:
+                lost.state[0] = State.failed
+            if self.skips:
+                self.first_error = self.first_error or error
+            if self.one_by_one:
+                extras[SECONDS] = np.full(len(lost), outcome.seconds / len(lost))
+        self.observer(lost, extras)
 
     def _publish(self, part: Pass, trusted: bool) -> None:
         self.facts.batched |= len(part.X) > 1 and not self.facts.alone
@@ -251,10 +317,10 @@ class Caller:
         vectorised = not self.problem.elementwise
         if vectorised and mode not in (VALUES, ANALYTIC):
             size = min(size, _TAPE_ELEMENTS // max(self.facts.weight, 1))
-        if self.workers is not None and not (vectorised and (together or len(X) <= _FEW_ROWS)):
-            size = min(size, self.workers.share(len(X), uneven=not vectorised))
+        if (workers := self._workers()) and not (vectorised and (together or len(X) <= _FEW_ROWS)):
+            size = min(size, workers.share(len(X), uneven=not vectorised))
         least = self.fewest_rows
-        single = self.facts.alone or (self.one_by_one and not vectorised)
+        single = self.facts.alone or ((self.one_by_one or self.skips) and not vectorised)
         size, chunks, start = 1 if single else max(size, least), [], 0
         while start < len(X):
             count = min(size, len(X) - start)
@@ -266,8 +332,9 @@ class Caller:
             start += count
         return chunks
 
-    def _call_back(self, result: Pass) -> None:
+    def _call_back(self, result: Pass) -> Pass:
         if self.callback is not None and self.kind.evaluate is Problem.evaluate:
             values = self.replaced(result.values)
             blocks = {name: values[:, rows] for name, rows in self.layout.rows.items()}
             self.callback(self.box.decode(result.X.copy()), {**blocks, **result.extras})
+        return result

@@ -21,6 +21,7 @@ from pymoo.core.problem import Problem
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.evaluation import remote
 from pymoo_vmm.evaluation.passes import Job, Outcome, overrides
+from pymoo_vmm.interrupts import TimeLimitError
 
 # Long enough for the latency of a task, some 20 ms on Dask, not to matter.
 _TASK_SECONDS = 1.0
@@ -35,10 +36,6 @@ _MOST_TASKS = 8
 _POLL_SECONDS = 0.05
 # Ample seconds for a process of a user's pool to start and import what it needs.
 _START = 30.0
-
-
-class TimeLimitError(Exception):
-    """The time of the whole run ended before an evaluation did."""
 
 
 @dataclass(eq=False)
@@ -193,7 +190,7 @@ class Workers:
                 if time.time() >= self.deadline:
                     raise TimeLimitError
                 self._send(task)
-            except Exception as error:
+            except (Exception, TimeLimitError) as error:
                 task.outcome = Outcome(0, error=error)
 
     def _send(self, task: Task, packed: bytes | None = None) -> None:

@@ -16,6 +16,7 @@ from pymoo.core.sampling import Sampling
 from scipy.spatial import KDTree
 
 from pymoo_vmm.adapter import starting, validation
+from pymoo_vmm.adapter.execution import Execution
 from pymoo_vmm.adapter.operators import Decomposing
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.rounds import RoundAlgorithm
@@ -53,7 +54,7 @@ class HybridMOEAD(RoundAlgorithm):
         eliminate_duplicates: Whether offspring must be new, or a pymoo `DuplicateElimination`.
         pop_size: The points wanted; by default one for each direction. Another number needs even
             spacing.
-        vmm: A `VMM` whose options rule the descents, the gradients and the executor.
+        vmm: A `VMM` whose options rule the descents, the gradients and the evaluation.
         spacing: "even" spaces the result over the front; with "directions", point i is the best
             for direction i. "auto" is "even" if the directions cover the simplex evenly.
         **kwargs: The options of every pymoo algorithm, such as `seed` or `callback`.
@@ -89,7 +90,8 @@ class HybridMOEAD(RoundAlgorithm):
         self.eliminate_duplicates, self.pop_size = eliminate_duplicates, pop_size
         self.vmm = VMM() if vmm is None else vmm
         self._read_options()
-        self.executor = self.vmm.executor
+        for name in Execution.__annotations__:
+            setattr(self, name, getattr(self.vmm, name))
 
     @property
     def cost(self) -> int:

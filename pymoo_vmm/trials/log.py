@@ -111,6 +111,11 @@ class Log:
         """An empty batch."""
         return self.pending.trials.take(np.arange(0))
 
+    @property
+    def has_values(self) -> bool:
+        """Whether any remembered trial has finished without failing."""
+        return any((entry.trials.state == State.finished).any() for entry in self._entries)
+
     def numbered(self, ids: Array, mask: Array | bool = True) -> Array:
         """Return the ids, with a new one in place of each -1 that the mask marks."""
         self.n_ids = max(self.n_ids, int(ids.max(initial=-1)) + 1)
