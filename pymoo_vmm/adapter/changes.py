@@ -19,6 +19,8 @@ from pymoo_vmm.trials.trials import State, Trials
 MOST_REPEATS = 3
 # A smaller relative change may be the rounding of float32 inside the problem.
 _LEAST_CHANGE = 1e-5
+# A sum of terms has at most this share of their size as its rounding.
+_CANCELLATION = 1e-13
 # Noise below this share of an output's typical spread is left to the steps of differences.
 _LEAST_NOISE = 1e-5
 # A fingerprint looks so deep into an attribute, at so many entries of each container, and at so
@@ -150,6 +152,15 @@ def shows_noise(facts: Facts, log: Log) -> bool:
     values = np.vstack([trials.values for trials, _ in islice(log.batches(), _ENTRIES)])
     spread = typical_size(distance(values, np.roll(values, len(values) // 2, axis=0)))
     return bool((facts.noise > _LEAST_NOISE * spread).any())
+
+
+def without_rounding(old: Array, new: Array, log: Log) -> Array:
+    """Return repeated values, with the old ones where they differ only by cancellation.
+
+    A value that has fallen to 0 keeps the rounding of its terms, which the first values show.
+    """
+    first = typical_size(next(log.batches())[0].values)
+    return np.where(np.isclose(new, old, rtol=0, atol=_CANCELLATION * first), old, new)
 
 
 def _differ(a: Array, b: Array, facts: Facts, least: float = _LEAST_CHANGE) -> bool:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from pymoo.core.evaluator import Evaluator
 
-from pymoo_vmm.adapter.changes import Monitor, note_replicates, shows_noise
+from pymoo_vmm.adapter.changes import Monitor, note_replicates, shows_noise, without_rounding
 from pymoo_vmm.adapter.differentiating import Differentiator
 from pymoo_vmm.adapter.termination import Limits
 from pymoo_vmm.arrays import Array, finite_rows
@@ -281,8 +281,9 @@ class Run:
         note_replicates(results.take(results.origin == Origin.user), self.oracle.facts)
         again = (before >= 0) & (results.state == State.finished)
         if again.any():
-            values = log.values(before[again]), results.values[again]
-            state.monitor.compare(results.X[again], *values, position, self.oracle.facts)
+            old = log.values(before[again])
+            new = without_rounding(old, results.values[again], log)
+            state.monitor.compare(results.X[again], old, new, position, self.oracle.facts)
         results = self.queue.finish(results, keys, self.queue.match(results, keys), extras, final)
         cost = int(np.count_nonzero(results.origin != Origin.check)) * final
         state.carried, self.work.cost = state.carried + cost, self.work.cost + cost

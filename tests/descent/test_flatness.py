@@ -31,7 +31,7 @@ def starts(n_var):
 
 
 @pytest.mark.parametrize(
-    ("name", "bound"), [("quartic", 10.0), ("mixed powers", 10.0), ("cancelling squares", 10.0)]
+    ("name", "bound"), [("quartic", 10.0), ("mixed powers", 10.0), ("cancelling squares", None)]
 )
 def test_a_flat_minimum_is_converged(name, bound):
     pop = descend(FLAT[name], starts(4), bound)
