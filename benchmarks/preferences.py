@@ -65,10 +65,10 @@ def cases():
 def _solvers(wish, spans):
     def peer():
         # It is told the spans by which it is judged.
-        scale = {"normalization": "no", "ideal": wish, "nadir": wish + spans}
-        return RNSGA2(wish[None], epsilon=0.01, **scale)
+        return RNSGA2(wish[None], normalization="no", weights=spans**-2 / len(wish))
 
     yield "`VMM`", VMM(ref_points=[wish]), None
+    yield "`ref_width=0.01`", VMM(ref_points=[wish], ref_width=0.01), None
     yield "RNSGA2", peer(), ("n_eval", PEER_EVALUATIONS)
     yield (
         "`VMM`, black box",

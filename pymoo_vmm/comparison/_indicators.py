@@ -3,12 +3,11 @@
 from functools import partial
 
 import numpy as np
-from pymoo.indicators.hv import HV
 from pymoo.indicators.igd import IGD
 from pymoo.indicators.igd_plus import IGDPlus
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.front.selection import estimated_hypervolume
+from pymoo_vmm.front.selection import hypervolume
 
 INDICATORS = {"igd": "IGD", "igd_plus": "IGD+", "hv": "hypervolume"}
 CORNER = 1.1
@@ -29,7 +28,7 @@ class Scorer:
         self._span = np.select([span > noise, wider > noise], [span, wider], 1.0)
         unit = (front - self._ideal) / self._span
         corner = np.full(len(span), CORNER)
-        hv = HV(ref_point=corner) if self.exact else partial(estimated_hypervolume, corner=corner)
+        hv = partial(hypervolume, corner=corner, exact=self.exact)
         self._indicators = {"igd": IGD(unit), "igd_plus": IGDPlus(unit), "hv": hv}
 
     def __call__(self, indicator: str, F: Array) -> float:

@@ -60,8 +60,11 @@ def non_dominated(F: Array, new: Array | None = None) -> Array:
     return ~beaten
 
 
-def estimated_hypervolume(F: Array, corner: Array) -> float:
-    """Return the volume that finite points dominate, to about 1%. All sets get the same samples."""
+def hypervolume(F: Array, corner: Array, exact: bool) -> float:
+    """Return the volume that the finite rows dominate; or an estimate to 1%, from fixed samples."""
+    F = F[(np.abs(F) < np.finfo(float).max).all(axis=1)]
+    if exact or not len(F):
+        return moocore.hypervolume(F, ref=corner)
     return moocore.hv_approx(F, ref=corner, nsamples=2**15, seed=1)
 
 

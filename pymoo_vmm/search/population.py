@@ -13,7 +13,7 @@ from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import bulk_normalised
 from pymoo_vmm.front.scalarizations import corner_rows
-from pymoo_vmm.front.selection import extremes, pareto_ranks
+from pymoo_vmm.front.selection import extremes, farthest_first, pareto_ranks
 
 # A smaller population cannot search.
 FEWEST = 20
@@ -128,12 +128,9 @@ def _spread(P: Array, count: int) -> Array:
     gains = sum(np.maximum(column[:, None] - column, 0.0) ** 2 for column in P.T)
     assert isinstance(gains, np.ndarray)
     np.fill_diagonal(gains, -1.0)
-    picks = list(dict.fromkeys(extremes(P).tolist()))
-    least = gains[picks].min(axis=0)
-    for _ in range(min(count, len(P)) - len(picks)):
-        picks.append(pick := least.argmax())
-        np.minimum(least, gains[pick], out=least)
-    return np.array(picks[:count], dtype=int)
+    ends = list(dict.fromkeys(extremes(P).tolist()))
+    others = farthest_first(gains[ends].min(axis=0), gains.__getitem__, count - len(ends), -1.0)
+    return np.append(ends, others)[:count]
 
 
 @dataclass

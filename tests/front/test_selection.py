@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymoo.util.nds.non_dominated_sorting import find_non_dominated
 
-from pymoo_vmm.front.selection import non_dominated, pareto_ranks, thin
+import pymoo_vmm
+from pymoo_vmm.front.selection import hypervolume, non_dominated, pareto_ranks, thin
 
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
@@ -49,3 +53,20 @@ def test_new_rows_among_many_are_judged_exactly(seed, n_obj):
     found, exact = non_dominated(F, new), non_dominated(F)
     assert (found[new] == exact[new]).all() and found[exact].all()
     assert not found[(F[found & new, None] < F).all(axis=2).any(axis=0)].any()
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_hypervolume_leaves_out_rows_that_are_not_finite(exact):
+    F = np.array([[0.5, 0.0, 0.0], [-np.inf, 0.0, 0.5], [0.0, np.nan, 0.0], [0.0, 0.5, 0.0]])
+    assert hypervolume(F, np.ones(3), exact) == pytest.approx(0.75, rel=0.01)
+    assert hypervolume(F[1:3], np.ones(3), exact) == 0
+
+
+def test_only_one_module_and_the_frozen_reader_import_moocore():
+    files = Path(pymoo_vmm.__file__).parent.rglob("*.py")
+    users = {
+        file.name
+        for file in files
+        if "import moocore" in (text := file.read_text("utf-8")) or "from moocore" in text
+    }
+    assert users <= {"selection.py", "format1_fronts.py"}
