@@ -46,6 +46,7 @@ nav:
       - Coming from NSGA-II: nsga2.md
       - Simulators and parallel runs: simulators.md
       - Large problems: large.md
+      - A region of interest: preferences.md
       - Choosing an algorithm: choosing.md
   - Reference:
       - Options, results and statuses: reference.md

@@ -12,7 +12,7 @@ import sys
 # Must be set before NumPy loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import elementwise, growth, quality, rough, scale, speed
+from benchmarks import elementwise, growth, preferences, quality, rough, scale, speed
 from benchmarks.tables import chosen_tables
 
 
@@ -42,6 +42,7 @@ TABLES = {
     "steps": rough.steps,
     "coco": script("benchmarks.coco"),
     "hybrid": script("benchmarks.hybrid", takes_seeds=True),
+    "preferences": preferences.beside_rnsga2,
     "speed": speed.peers,
     "to-quality": speed.to_quality,
     "elementwise": elementwise.runs,
