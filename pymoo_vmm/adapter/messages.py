@@ -62,7 +62,7 @@ def verdict(
         message = f"No feasible point was found (least violation {least:.3g}): {message}"
     success = bool(total and counts[CONVERGED] == total)
     alarming = bool(counts[UNBOUNDED] or not usable.any())
-    if findings is not None and findings.noise is not None:
+    if findings is not None and findings.noise is not None and finite.any():
         return Verdict(_noise(findings.noise, usable, settings, spent), False, alarming)
     if in_doubt:
         return Verdict(f"{message}. {_IN_DOUBT}", False, True)

@@ -135,6 +135,7 @@ def resume(run: Run, record: Record, cached: Plain | None) -> None:
         if state.last_asked:
             state.last_asked = log.pending.trials.id.tolist()
     state.first_of_generation = first
+    run.update_estimates()
 
 
 def _shared(run: Run) -> dict[str, object]:

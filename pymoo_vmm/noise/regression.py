@@ -24,6 +24,8 @@ _LEADING = 12
 _JITTER = 1e-9
 # The first guess of the variance of the designs' own deviations, as a share of the noise's.
 _OWN_SHARE = 0.1
+# Until there are replicates, a noise of this share of the values' deviation counts as one of them.
+_PRIOR_NOISE = 0.1
 
 
 def _subset(size: int) -> Array:
@@ -64,6 +66,7 @@ def regress(kernel: Kernel, U: Array, offset: Array, design: Array, y: Array) ->
     place = Z[:, np.argsort(-Z.var(axis=0))[:_LEADING]]
     place = np.column_stack([place / (np.sqrt(place.var(axis=0).sum()) or 1.0), level])
     near = KDTree(place).query(place, range(1, min(_NEIGHBOURS, len(U)) + 1), eps=1.0)[1]
+    unsure = np.exp(len(U) - len(y))
     for _ in range(_PASSES):
         # The warp is linearised as a link function is: the mean of warped values would be biased.
         slope = warp.derivatives(level)
@@ -83,9 +86,9 @@ def regress(kernel: Kernel, U: Array, offset: Array, design: Array, y: Array) ->
         freedom = np.maximum(count * (1 - variance / noise), _JITTER)
         # A design's own residual must not set its weight, which would bias a skewed mean. One
         # degree of freedom from all designs keeps the noise above 0.
-        pooled, others = max(squares.sum() / freedom.sum(), _JITTER**2), near[:, 1:]
-        noise = squares[others].sum(axis=1) + within / slope**2 + pooled
-        noise /= freedom[others].sum(axis=1) + count
+        pooled = (squares.sum() + unsure * _PRIOR_NOISE**2) / (freedom.sum() + unsure) + _JITTER**2
+        noise = squares[near[:, 1:]].sum(axis=1) + within / slope**2 + pooled
+        noise /= freedom[near[:, 1:]].sum(axis=1) + count
     # Where all values agree, as those of a clipped constraint do, they are exact.
     flat = (np.ptp(mean[near], axis=1) == 0) & ~within[near].any(axis=1)
     deviations = np.sqrt([variance, noise]) * warp.derivatives(level) * ~flat
