@@ -83,7 +83,9 @@ class Archive:
     @cached_property
     def wanted(self) -> Array:
         """Which points are properly efficient, and in the region of interest."""
-        return self.proper & (self.excess(self.points.values) == 0)
+        excess = self.excess(self.points.values)
+        # Round-off must not leave the region empty.
+        return self.proper & (excess <= excess[self.proper].min(initial=np.inf))
 
     def excess(self, values: Array) -> Array:
         """Return how far each row of values is outside the region of interest."""

@@ -15,6 +15,8 @@ DEFAULT_WIDTH = 0.05
 NO_RANGE = 0.01
 # On the way to a corner of the region, the other objectives fall at this rate, and so stay inside.
 _INWARD = 0.15
+# A wish beyond so many ranges means "any value", and would only cost digits.
+_FAR = 1e3
 # The zones of the descents to a best compromise and to a corner, as shares of the width.
 _ZONES = 0.02, 1.0
 
@@ -52,7 +54,7 @@ class Preference:
         """Return descents to the best compromises, or else to the corners of their regions."""
         assert self.ranges is not None and self.bounds is not None
         unit, m, known = anchors.frame.extent / self.ranges, len(self.ranges), len(anchors.P)
-        upper = anchors.frame.normalised(self.bounds)
+        upper = np.minimum(anchors.frame.normalised(self.bounds), _FAR / unit)
         order = additive_epsilon(anchors.P * unit, upper * unit).argsort(axis=0).T
         # An anchor may be a saddle on a bound, so starts move toward the mean of several anchors.
         if corners:

@@ -100,3 +100,8 @@ def test_a_stored_run_keeps_its_region():
 def test_bad_wishes_are_refused(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         VMM(**options).setup(ZDT1())
+
+
+def test_a_huge_wish_leaves_its_objective_free():
+    res = minimize(ZDT1(n_var=4), VMM(10, ref_points=[1e300, -0.5]), seed=1)
+    assert len(res.F) == 10 and res.F[:, 1].max() < 0.05
