@@ -1,6 +1,6 @@
 """What tracing costs: elementwise problems beside the same ones vectorised, and many constraints.
 
-python -m benchmarks.elementwise [--seeds 3] [runs] [rounds] [constraints]
+python -m benchmarks.elementwise [--seeds 3] [runs] [rounds] [constraints] [faults]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
+from pymoo.problems import get_problem
 
 from benchmarks.large import Oscillator, SteppedBeam
 from benchmarks.peers import EVALUATIONS
@@ -126,7 +127,26 @@ def constraints(seeds):
     print_table(["problem", "Jacobian", "ms a point", "peak memory ÷ the Jacobians'"], rows)
 
 
-TABLES = {"runs": runs, "rounds": rounds, "constraints": constraints}
+def faults(seeds):
+    """Page faults of whole runs. Freeing one large block first makes glibc keep freed memory."""
+    import resource  # not on Windows
+
+    def measure(seed):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        taken = seconds(minimize, get_problem("zdt1", n_var=10_000), VMM(), seed=seed)[0]
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before, taken
+
+    def row(name, block):
+        np.empty(block, np.uint8)
+        count, taken = np.median([measure(seed) for seed in seeds], axis=0)
+        return [name, f"{count:,.0f}", taken]
+
+    measure(0)
+    rows = [row("as it is", 0), row("after freeing 32 MB", 32_000_000)]
+    print_table(["ZDT1, 10,000 variables", "page faults", "s"], rows)
+
+
+TABLES = {"runs": runs, "rounds": rounds, "constraints": constraints, "faults": faults}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])

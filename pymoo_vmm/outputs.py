@@ -62,7 +62,7 @@ class Pass:
     turned: str = ""
     X: Array = field(default_factory=lambda: np.empty((0, 0)))
 
-    def take(self, rows: Array) -> "Pass":
+    def take(self, rows: Array | slice) -> "Pass":
         """Return the given points' part of the pass, without the Jacobian."""
         return replace(
             self,

@@ -10,19 +10,11 @@ import numpy as np
 from pymoo_vmm.autodiff.failures import UntraceableError
 from pymoo_vmm.autodiff.rules import algebra, reductions, scalars, tables
 from pymoo_vmm.autodiff.rules.basic import lift, observe, restated
-from pymoo_vmm.autodiff.rules.dispatch import (
-    as_text,
-    attempt,
-    call_function,
-    convert,
-    create,
-    from_text,
-    if_new,
-)
-from pymoo_vmm.autodiff.rules.functions import RULES, cast, fillable
+from pymoo_vmm.autodiff.rules.dispatch import as_text, attempt, attempting, call_function, if_new
+from pymoo_vmm.autodiff.rules.functions import RULES, cast, fillable, restating
 from pymoo_vmm.autodiff.rules.partials import autograd_rule
 from pymoo_vmm.autodiff.tape import Tape
-from pymoo_vmm.autodiff.values import leaves, plain
+from pymoo_vmm.autodiff.values import leaves, node_of, plain, wrap
 
 DISPATCHER = type(np.sum)
 NAMESPACES = {"numpy", "autograd", "scipy", "math", "json", "pandas"}
@@ -61,9 +53,9 @@ def swap(tape: Tape, function: Any) -> Any:
     if module == "autograd.numpy.numpy_wrapper" and hasattr(np, name):
         return tape.rebind(getattr(np, name))
     if function in _CREATORS:
-        return partial(create, tape, function)
+        return partial(_create, tape, function)
     if function in _CONVERTERS:
-        return partial(convert, tape, function)
+        return partial(_convert, tape, function)
     if function is np.fromiter:
         return partial(_from_iterable, tape)
     if type(function) is DISPATCHER:
@@ -71,14 +63,46 @@ def swap(tape: Tape, function: Any) -> Any:
     if module == "math":
         return scalars.from_math(tape, function)
     if function in _READERS or (module.startswith("pandas") and name.startswith("read_")):
-        return partial(from_text, tape, function)
+        return partial(_from_text, tape, function)
     if module.startswith("pandas") and name in ("isna", "notna"):
         return partial(observe, function)
     if function in (json.dump, json.dumps):
         return partial(as_text, function)
     if module.startswith("scipy.") and name in _SCIPY and "sparse" not in module:
-        return lambda *args, **kwargs: attempt(partial(_scipy, function), function, args, kwargs)
+        return attempting(restating(function, _SCIPY[name]), function)
     return function
+
+
+def _from_text(tape: Tape, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Call a function that reads numbers from text, perhaps those that the call has written."""
+    if tape.printed:
+        tape.fail("a traced value was turned into text, and numbers were read from text")
+    return function(*plain(args), **plain(kwargs))
+
+
+def _create(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
+    """Stand in for np.zeros and its kin, returning an array that can take traced values."""
+    return fillable(tape, function(*args, **kwargs)) if tape.live else function(*args, **kwargs)
+
+
+def _convert(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
+    """Stand in for np.array and its kin, which NumPy does not offer to other array types."""
+    if not leaves((args, kwargs)):
+        is_new = bool(args) and type(args[0]) in (list, tuple)
+        return _create(tape, function, *args, **kwargs) if is_new else function(*args, **kwargs)
+
+    def rule(tape: Tape, data: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
+        array = lift(tape, data)
+        dtype = array.dtype if dtype is None else dtype
+        if np.dtype(dtype).kind == "O":
+            return function(data, dtype, **options, **({"ndmin": ndmin} if ndmin else {}))
+        if type(plain(array)) is not np.ndarray:
+            array = wrap(tape, np.array(plain(array)), node_of(array))
+        order = options.get("order") or ("C" if function is np.ascontiguousarray else "K")
+        array = cast(tape, array, dtype, order, copy=options.get("copy", function is np.array))
+        return array[(None,) * (ndmin - array.ndim)] if ndmin > array.ndim else array
+
+    return attempt(rule, function, args, kwargs)
 
 
 def _floats(tape: Tape, kind: Any, *args: Any) -> Any:
@@ -87,7 +111,7 @@ def _floats(tape: Tape, kind: Any, *args: Any) -> Any:
         return array[()] if isinstance(array, np.ndarray) and not array.ndim else array
 
     if args and isinstance(args[0], str):
-        return from_text(tape, kind, *args)
+        return _from_text(tape, kind, *args)
     return attempt(rule, kind, args, {})
 
 
@@ -112,22 +136,13 @@ class Joiner:
         return np.concatenate(arrays) if self.original is np.r_ else np.column_stack(arrays)
 
 
-def _scipy(function: Any, tape: Tape, *args: Any, **kwargs: Any) -> Any:
-    value = function(*plain(args), **plain(kwargs))  # SciPy has its own checks, and rounding
-    return restated(_SCIPY[function.__name__](tape, *args, **kwargs), value)
-
-
 def _primitive(tape: Tape, primitive: Any) -> Any:
     raw = primitive.fun
     package = (getattr(raw, "__module__", None) or "numpy").partition(".")[0]
     if package in NAMESPACES or autograd_rule(primitive) is None:
         return tape.rebind(raw)
     tape.taint()  # its code runs unseen
-
-    def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-        return algebra.by_autograd(tape, primitive, *args, **kwargs)
-
-    return lambda *args, **kwargs: attempt(rule, primitive, args, kwargs)
+    return attempting(partial(algebra.by_autograd, primitive), primitive)
 
 
 def _offer(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
@@ -140,7 +155,7 @@ def _offer(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
 def _from_iterable(tape: Tape, iter: Any, dtype: Any, count: int = -1) -> Any:
     if count >= 0 or np.dtype(dtype) != float:
         return np.fromiter(iter, dtype, count)
-    return convert(tape, np.array, list(iter), dtype)
+    return _convert(tape, np.array, list(iter), dtype)
 
 
 def is_scaler(kind: type) -> bool:
@@ -161,5 +176,4 @@ def scaling(tape: Tape, method: Any) -> Any:
         scale = 1.0 if scaler.scale_ is None else scaler.scale_
         return restated(lift(tape, X) * scale**power, value)
 
-    stand_in = adopting(tape, lambda *args, **kwargs: attempt(rule, method, args, kwargs))
-    return stand_in if name in _DIRECTIONS else method
+    return adopting(tape, attempting(rule, method)) if name in _DIRECTIONS else method

@@ -24,30 +24,22 @@ from pymoo_vmm.autodiff.rules.basic import lift, note_tie
 from pymoo_vmm.autodiff.tape import Node, Tape
 from pymoo_vmm.autodiff.values import Traced, expose, leaves, node_of, plain, wrap
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_CONSTRUCTORS = _names("tensor as_tensor asarray new_tensor")
-_EXITS = _names("numpy item tolist")
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_EXITS = {"numpy", "item", "tolist"}
 # These concern the tensor that the user holds, and not its numbers.
-_FORMAL = _names(
-    """__get__ __len__ __hash__ size dim numel detach detach_ squeeze_ unsqueeze_ t_ transpose_
-    swapaxes_ swapdims_ untyped_storage data_ptr"""
-)
-_TEXT = _names("__repr__ __format__")
+_FORMAL = {"__get__", "__len__", "__hash__", "size", "dim", "numel", "untyped_storage", "data_ptr"}
+_FORMAL |= {"detach", "detach_", "squeeze_", "unsqueeze_", "t_", "transpose_"}
+_FORMAL |= {"swapaxes_", "swapdims_"}
+_TEXT = {"__repr__", "__format__"}
 # The numbers leave for good, or the problem differentiates by itself.
-_FAILURES = _names(
-    """__float__ __complex__ __array__ __dlpack__ __reduce_ex__ __deepcopy__ __set__
-    requires_grad_"""
-)
-_WRITES = _names("__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __idiv__ __ipow__ __imod__")
+_FAILURES = {"__float__", "__complex__", "__array__", "__dlpack__", "__reduce_ex__", "__deepcopy__"}
+_FAILURES |= {"__set__", "requires_grad_"}
+_WRITES = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "div", "pow", "mod")}
+_WRITES.add("__setitem__")
 # Where these switch exactly on a bound, the slope must be the one from inside the box.
-_SWITCH_AT_ZERO = _names("relu relu_ leaky_relu abs abs_ __abs__ sign")
-_SWITCH_AT_TIE = _names(
-    "maximum minimum lt le gt ge eq ne __lt__ __le__ __gt__ __ge__ __eq__ __ne__"
-)
+_SWITCH_AT_ZERO = {"relu", "relu_", "leaky_relu", "abs", "abs_", "__abs__", "sign"}
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_SWITCH_AT_TIE = {"maximum", "minimum", *_COMPARISONS, *(f"__{name}__" for name in _COMPARISONS)}
 # Constructors that PyTorch offers to no mode, and code whose operations it offers to none.
 _TYPES = [getattr(torch, f"{kind}Tensor") for kind in ("", "Float", "Double", "Half", "BFloat16")]
 _SCRIPTS = (torch.jit.ScriptModule, torch.jit.ScriptFunction)

@@ -150,7 +150,7 @@ def _autograd(shape: Shape, operands: Any, primitive: Any, kwargs: Any) -> Redo:
 
     if primitive not in (linalg.inv, linalg.det, linalg.cholesky):  # these take stacks of matrices
         raise UntraceableError
-    return lambda tape, a: algebra.by_autograd(tape, primitive, a, **kwargs)
+    return lambda tape, a: algebra.by_autograd(primitive, tape, a, **kwargs)
 
 
 def key(outcome: Any) -> Any:

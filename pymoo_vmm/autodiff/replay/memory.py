@@ -31,11 +31,9 @@ class Replay:
 
     def row(self, row: int) -> Pass:
         """Return the pass of one point."""
-        whole, part = self.result, slice(row, row + 1)
-        assert whole.jacobian is not None and whole.paths is not None
-        extras = {name: column[part] for name, column in whole.extras.items()}
-        columns = {"jacobian": whole.jacobian[part], "paths": whole.paths[part], "extras": extras}
-        return replace(whole, values=whole.values[part], **columns)  # type: ignore[arg-type]
+        assert self.result.jacobian is not None
+        part = slice(row, row + 1)
+        return replace(self.result.take(part), jacobian=self.result.jacobian[part])
 
     def lend(self, row: int, called: Pass) -> bool:
         """Give a call of the problem the slopes of a point, if it had the same values."""

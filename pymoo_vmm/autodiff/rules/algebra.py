@@ -142,10 +142,10 @@ def cholesky(tape: Tape, a: Any) -> Any:
     """np.linalg.cholesky."""
     from autograd.numpy import linalg
 
-    return by_autograd(tape, linalg.cholesky, _mirrored(a))
+    return by_autograd(linalg.cholesky, tape, _mirrored(a))
 
 
-def by_autograd(tape: Tape, primitive: Any, *args: Any, **kwargs: Any) -> Any:
+def by_autograd(primitive: Any, tape: Tape, *args: Any, **kwargs: Any) -> Any:
     """Apply an autograd primitive, with the derivative that is registered for it."""
     nodes = {i: node for i, item in enumerate(args) if (node := node_of(item)) is not None}
     rule = autograd_rule(primitive)

@@ -59,6 +59,11 @@ def attempt(rule: Callable[..., Any], function: Any, args: Any, kwargs: Any) -> 
     return if_new(tape, result, plain((*args, *kwargs.values())))
 
 
+def attempting(rule: Callable[..., Any], function: Any) -> Callable[..., Any]:
+    """Return a stand-in for a function, which attempts the rule."""
+    return lambda *args, **kwargs: attempt(rule, function, args, kwargs)
+
+
 def if_new(tape: Tape, result: Any, arguments: Any) -> Any:
     """Let a result be filled with traced values, unless other code may hold its memory too."""
     is_new = type(result) is np.ndarray and result.base is None and tape.live
@@ -71,13 +76,6 @@ def as_text(function: Any, *args: Any, **kwargs: Any) -> Any:
         if node_of(leaf) and not leaf._tape.printed:
             leaf._tape.printed = located("a traced value was turned into text")
             leaf._tape.taint()
-    return function(*plain(args), **plain(kwargs))
-
-
-def from_text(tape: Tape, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """Call a function that reads numbers from text, perhaps those that the call has written."""
-    if tape.printed:
-        tape.fail("a traced value was turned into text, and numbers were read from text")
     return function(*plain(args), **plain(kwargs))
 
 
@@ -165,28 +163,3 @@ def _add_at(tape: Tape, target: Any, index: Any, terms: Any) -> None:
         parent.add(node.first, node.adjoint.reshape(len(node.adjoint), -1)[:, places])
 
     target += wrap(tape, sums, parent and Node(tape, sums.shape, pull))
-
-
-def create(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
-    """Stand in for np.zeros and its kin, returning an array that can take traced values."""
-    return fillable(tape, function(*args, **kwargs)) if tape.live else function(*args, **kwargs)
-
-
-def convert(tape: Tape, function: Any, *args: Any, **kwargs: Any) -> Any:
-    """Stand in for np.array and its kin, which NumPy does not offer to other array types."""
-    if not leaves((args, kwargs)):
-        is_new = bool(args) and type(args[0]) in (list, tuple)
-        return create(tape, function, *args, **kwargs) if is_new else function(*args, **kwargs)
-
-    def rule(tape: Tape, data: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
-        array = lift(tape, data)
-        dtype = array.dtype if dtype is None else dtype
-        if np.dtype(dtype).kind == "O":
-            return function(data, dtype, **options, **({"ndmin": ndmin} if ndmin else {}))
-        if type(plain(array)) is not np.ndarray:
-            array = wrap(tape, np.array(plain(array)), node_of(array))
-        order = options.get("order") or ("C" if function is np.ascontiguousarray else "K")
-        array = cast(tape, array, dtype, order, copy=options.get("copy", function is np.array))
-        return array[(None,) * (ndmin - array.ndim)] if ndmin > array.ndim else array
-
-    return attempt(rule, function, args, kwargs)

@@ -21,10 +21,8 @@ _MOVES = """
     triu broadcast_to resize concatenate stack vstack hstack dstack block split
     array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
 """
-_CONSTANTS = "zeros_like ones_like empty_like imag"
-_RESTATED = """
-    linalg.norm linalg.eigvalsh linalg.cholesky interp linspace convolve median quantile percentile
-"""
+_RESTATED = """linalg.norm linalg.eigvalsh linalg.cholesky interp linspace convolve median quantile
+    percentile"""
 _BY_AUTOGRAD = "inner linalg.inv linalg.det"
 
 
@@ -70,13 +68,9 @@ def _round(tape: Tape, a: Any, decimals: int = 0) -> Any:
     return fillable(tape, observe(np.round, a, decimals))
 
 
-def _restating(function: Any, rule: Rule) -> Rule:
-    """Take the value from NumPy, where the rule's formula would round or overflow otherwise."""
-
-    def restating(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-        return restated(rule(tape, *args, **kwargs), function(*plain(args), **plain(kwargs)))
-
-    return restating
+def restating(function: Any, rule: Rule) -> Rule:
+    """Take the value from the function, where the rule would round, overflow or check otherwise."""
+    return lambda tape, *a, **k: restated(rule(tape, *a, **k), function(*plain(a), **plain(k)))
 
 
 def _from_autograd(name: str) -> Rule:
@@ -84,7 +78,7 @@ def _from_autograd(name: str) -> Rule:
         import autograd.numpy as anp
 
         lifted = [lift(tape, item) if leaves(item) else item for item in args]
-        return algebra.by_autograd(tape, attrgetter(name)(anp), *lifted, **kwargs)
+        return algebra.by_autograd(attrgetter(name)(anp), tape, *lifted, **kwargs)
 
     return rule
 
@@ -222,16 +216,11 @@ def _fill_diagonal(tape: Tape, a: Any, val: Any) -> None:
     write(a, np.diag_indices(min(a.shape), a.ndim), np.resize(lift(tape, val), min(a.shape)))
 
 
-def _table(names: str, make: Callable[[Any], Rule]) -> dict[Any, Rule]:
-    functions = [attrgetter(name)(np) for name in names.split()]
-    return {function: make(function) for function in functions}
-
-
 _variance = _on_array(reductions.variance)
 
 RULES: dict[Any, Rule] = {
-    **_table(_MOVES, _moving),
-    **_table(_CONSTANTS, _constant),
+    **{function: _moving(function) for function in attrgetter(*_MOVES.split())(np)},
+    **{f: _constant(f) for f in (np.zeros_like, np.ones_like, np.empty_like, np.imag)},
     **{attrgetter(name)(np): _from_autograd(name) for name in _BY_AUTOGRAD.split()},
     **dict.fromkeys([np.max, np.amax], _on_array(reductions.extreme(np.max))),
     **dict.fromkeys([np.min, np.amin], _on_array(reductions.extreme(np.min))),
@@ -273,7 +262,7 @@ RULES: dict[Any, Rule] = {
     np.fill_diagonal: _fill_diagonal,
 }
 for _function in attrgetter(*_RESTATED.split())(np):
-    RULES[_function] = _restating(_function, RULES[_function])
+    RULES[_function] = restating(_function, RULES[_function])
 
 # The methods of ufuncs, by the function that does the same along an axis.
 UFUNC_METHODS: dict[tuple[np.ufunc, str], Any] = {
