@@ -8,14 +8,25 @@ from pymoo.problems import get_problem
 
 
 class Floored(Problem):
-    """A problem of pymoo's in 30 variables, whose objectives are `floor(40 * f)`."""
+    """Objectives of 30 variables in [0, 1], as `floor(40 * f)`."""
 
-    def __init__(self, name):
-        self.smooth = get_problem(name, n_var=30)
-        super().__init__(n_var=30, n_obj=self.smooth.n_obj, xl=0.0, xu=1.0)
+    def __init__(self, smooth, n_obj=2):
+        super().__init__(n_var=30, n_obj=n_obj, xl=0.0, xu=1.0)
+        self.smooth = smooth
 
     def _evaluate(self, X, out, *args, **kwargs):
-        out["F"] = np.floor(40 * self.smooth.evaluate(X))
+        out["F"] = np.floor(40 * self.smooth(X))
+
+
+def bowls(X, power=2):
+    """Return the mean distances from two points. One variable seldom moves them by a step."""
+    centres = np.random.default_rng(0).random((2, 1, 30))
+    return (np.abs(X - centres) ** power).mean(axis=2).T
+
+
+def slopes(X):
+    """Return objectives whose least values lie in opposite corners."""
+    return np.column_stack([(X**2).mean(axis=1), ((1 - X) ** 2).mean(axis=1)])
 
 
 # Stall torque in N m, idle speed in rad/s, price.
@@ -88,7 +99,11 @@ class Gearbox(Problem):
 
 
 PROBLEMS = {
-    **{f"floor-{name}": partial(Floored, name) for name in ("zdt1", "zdt2", "dtlz2")},
+    "floor-zdt1": partial(Floored, get_problem("zdt1").evaluate),
+    "floor-dtlz2": partial(Floored, get_problem("dtlz2", n_var=30).evaluate, 3),
+    "floor-bowls": partial(Floored, bowls),
+    "floor-cones": partial(Floored, partial(bowls, power=1)),
+    "floor-corners": partial(Floored, slopes),
     "gearbox": Gearbox,
     "gearbox-safety": partial(Gearbox, by_safety=True),
 }

@@ -102,6 +102,7 @@ def _story(findings: Findings, counts: Array) -> str:
         "descents": counts[Origin.descent] + counts[Origin.probe],
         "points chosen by a model": counts[Origin.model],
         "evolution": counts[Origin.evolution],
+        "CMA-ES": counts[Origin.cma],
     }
     spent = [f"{count:,} to {name}" for name, count in sources.items() if count]
     if not spent:

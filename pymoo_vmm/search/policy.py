@@ -1,7 +1,9 @@
 """Decides which source spends the next evaluations. It reads counts, never the clock.
 
-The order is: refine the front, test it, and certify it last. Its lengths of time are counted in
-*exploration*: the evaluations of the surrogate, of evolution and of basin hopping.
+A run has three phases. It *explores*: the model, evolution, CMA-ES and restarts share the
+evaluations by their recent gain. It *refines* a front that has lasted long enough for what descents
+cost, and then explores again. It *finishes* by refining and certifying what it will report.
+Lengths of time are counted in the evaluations that have explored.
 """
 
 from dataclasses import dataclass, field
@@ -9,62 +11,37 @@ from enum import StrEnum
 
 import numpy as np
 
-from pymoo_vmm.descent.settings import TINY
+from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.subset import Change
 from pymoo_vmm.search.diagnosis import Diagnosis
 from pymoo_vmm.search.protocol import Budget
 
-# Generations without improvement that end a run: if the problem has shown nothing but one smooth
-# basin,
-# if it has local fronts, and if descents fail on it. A longer history of improvement earns more, up
-# to the
-# fourth number. Where the problem is in doubt and the user has named a budget, the last one holds.
-_CHALLENGE, _DOUBTFUL, _ROUGH, _MOST_PATIENCE, _WITH_BUDGET = 2.0, 3.5, 15.0, 40.0, 250.0
-# A smooth problem is challenged with this share of a budget, in case it hides a narrow basin.
-_LEAST_EXPLORATION = 0.04
-# If descents stumble, a refined front is challenged with so many evaluations for each variable, up
-# to the second number. A few percent of the scans of one variable hit a lower ripple.
-_TEST_PER_VARIABLE, _LONGEST_TEST = 40, 400
-# A run that keeps finding improvement ends after so many generations, as pymoo's default does. A
-# larger budget is taken for a safety net.
+# The generations without improvement that end a run. Two scan each variable of a smooth problem a
+# few times; local fronts need a wave of restarts too; where descents fail, only evolution tells.
+_SMOOTH, _DOUBTFUL, _ROUGH = 2.0, 3.5, 15.0
+# A front that kept moving earns as long again, up to about pymoo's own window of stagnation.
+_MOST_PATIENCE = 40.0
+# A user who names a budget expects a doubtful problem to get it: 25,000 is the usual one.
+_WITH_BUDGET = 250.0
+# pymoo's default limit on generations. A larger budget is taken for a safety net.
 _MOST_GENERATIONS = 1000
-# Among local fronts, the least generations that one must last before it is refined, the same if
-# they lie close together or on steps, and the most.
-_FIRST_WAIT, _MULTIMODAL_WAIT, _LONGEST_WAIT = 1.5, 8.0, 15.0
-# Between these it must last this share of the time that it kept moving, and of the cost of the last
-# refinement; and the second share of the next one's difference probes, or of its steps from afar.
-_WAIT, _WAIT_FOR_NEXT = 0.5, 0.25
-# The model hands over after this share of its evaluations without improvement, and at least so
-# many.
-_MODEL_PATIENCE, _MODEL_LULL = 0.25, 40
-# So many evaluations are the model's alone; more, while it is accurate.
-_MODEL_ALONE, _ACCURATE_ALONE = 120, 300
-# Neither the model nor evolution gets less than this share while both can run.
-_LEAST_SHARE = 0.15
-# A gain of this much an evaluation is as good as none, and then evolution is the cheaper source.
+# The share of a budget that buys what no gain calls for: the search for a narrow basin on a
+# smooth problem, and descents on a rough one.
+_PRECAUTION = 0.04
+# An outlay that may be lost waits for this share of its price, as in the ski rental problem.
+_WAIT = 0.5
+# A source gets at least this multiple of the best one's share, since gains come in bursts.
+_LEAST_ODDS = 0.15
+# This gain an evaluation is as good as none: a hundredth of the spacing of 100 points.
 _NO_GAIN = 1e-4
-# A model that errs by this share of the front's extent gains by luck alone.
-_BLIND = 0.9
-# What restarts may spend for each evaluation of evolution.
-_LEAST_RESTARTS, _USUAL_RESTARTS, _MOST_RESTARTS = 0.02, 0.25, 1.0
-# So many fruitless waves halve that.
-_HALVING_WAVES = 3
 # The weight of the earlier batches in a source's rate of gain.
 _MEMORY = 0.7
-# First descents are begun with so many steps in the budget. Beside a model that has filled the
-# front they need the second number, unless it has shown the problem smooth.
-_FEWEST_STEPS, _AMPLE_STEPS = 12, 200
-# With so many, they relieve an accurate model that has had its own evaluations and still gains.
-_SOME_STEPS = 40
-# The finish begins when this multiple of its likely steps is left. It gets at most the second
-# share of the run, or the third where descents fail.
-_FINISH_MARGIN, _FINISH_SHARE, _ROUGH_FINISH_SHARE = 1.5, 0.35, 0.03
-# Finding the ends and the shape takes as long as so many descents from afar. Ripples double all.
-_END_DESCENTS = 12
-# What a finish leaves over goes to evolution, but for this share, which is for the next finish.
-_RESERVE, _MOST_FINISHES = 0.3, 3
-# With room for so many finishes after one has begun, the user has raised the budget.
-_RAISED = 4
+# The evaluations in which a model shows what it can do.
+_MODEL_TRIAL = 120
+# A descent from afar takes about so many steps, and a front's ends and shape so many descents.
+_DESCENT = 12
+# The finish begins when this multiple of its likely steps is left, and gets at most this share.
+_FINISH_MARGIN, _FINISH_SHARE = 1.5, 0.35
 
 
 class Stage(StrEnum):
@@ -75,8 +52,12 @@ class Stage(StrEnum):
     descend = "descend"
     refine = "cover"
     evolve = "evolve"
+    cma = "cma"
     restart = "restart"
     certify = "certify"
+
+
+_EXPLORING = Stage.model, Stage.evolve, Stage.cma, Stage.restart
 
 
 @dataclass
@@ -85,72 +66,45 @@ class Situation:
 
     Attributes:
         count: The points wanted.
-        n_free: The variables that can move.
         generation: The evaluations in which patience is measured.
-        can_descend: Whether a finite point and the source of gradients are known.
-        has_front: Whether a feasible point is.
+        able: The stages that the options, the problem and what is known so far allow.
+        has_front: Whether a feasible point is known.
         sparse: Whether the front has fewer points than are wanted.
-        single: Whether it is one point.
-        collapsed: See `Progress.is_collapsed`.
+        hidden: Whether a part of it may lie behind plateaus.
         refined: Whether descents have finished a front that still stands.
-        can_refine, can_evolve, can_model: What the options and the problem allow.
-        model_accurate, model_smooth: See `ModelSource`.
+        model_error, model_accurate, model_smooth: See `ModelSource`.
         use_budget: Whether a budget is spent in full, whatever the problem is like.
     """
 
     budget: Budget
     diagnosis: Diagnosis
+    settings: Settings
     count: int
-    n_free: int
     generation: int
-    can_descend: bool
+    able: set[Stage]
     has_front: bool
     sparse: bool
-    single: bool
-    collapsed: bool
+    hidden: bool
     refined: bool
-    can_refine: bool
-    can_evolve: bool
-    can_model: bool
+    model_error: float
     model_accurate: bool
     model_smooth: bool
     use_budget: bool
 
-    @property
-    def rough(self) -> bool:
-        """Whether slopes are unlikely to lead to the whole front."""
-        flat = self.collapsed or (self.diagnosis.plateaus and not self.single)
-        return flat or not self.diagnosis.trusted or not self.has_front
-
-    @property
-    def suspect(self) -> bool:
-        """Whether the front of the first descents may be a local one, or is taken for one."""
-        diagnosis = self.diagnosis
-        return (
-            diagnosis.local_fronts
-            or diagnosis.low_acceptance
-            or diagnosis.plateaus
-            or self.use_budget
-        )
-
 
 @dataclass
 class Rewards:
-    """A source's evaluations in all, and fading sums of its gains and their cost."""
+    """A stage's evaluations, those it is owed, and fading sums of its gains and their cost."""
 
     spent: float = 0.0
+    credit: float = 0.0
     gain: float = 0.0
     cost: float = 0.0
 
-    def book(self, gain: float, cost: float) -> None:
-        """Add a batch."""
-        self.spent += cost
-        self.gain, self.cost = _MEMORY * self.gain + gain, _MEMORY * self.cost + cost
-
     @property
     def rate(self) -> float:
-        """The recent gain to the archive for each evaluation."""
-        return self.gain / max(self.cost, 1.0)
+        """The recent gain to the archive for each evaluation, difference probes included."""
+        return self.gain / max(self.cost, 1.0) + _NO_GAIN
 
 
 @dataclass
@@ -158,29 +112,26 @@ class Policy:
     """The history of a search, in counts.
 
     Attributes:
-        model, evolution, restarts, descents: Each source's account; the last is of all other
-            descents.
+        shares: How the stages share the evaluations of exploring, as of the last decision.
         due: Stages that have been decided on.
         origin: The exploration before the first descents; None until they have run.
         last_improvement: The exploration when the front last changed.
         last_advance: The same for its last move forward, or the fall of a converged point.
         last_refinement: The same for the end of the last refinement, which cost `refinement_cost`.
-        last_finish: The same for the last finish that was made in case the run ends unannounced.
-        refinement_failed: Whether the last refinement left the front unfinished, though it had the
-            budget.
+        last_finish: The same for the last finish.
+        refinement_failed: Whether the last one left the front unfinished, though it had the budget.
         refinement_short: Whether it lacked the budget, or more than its share of that.
-        model_credit, restart_credit: The evaluations that these have earned and not yet spent.
         n_fruitless: Waves of restarts in a row that did not advance the front.
-        n_refinements, n_finishes: The covers that have ended, and the finishes due to the budget.
+        n_finishes: The finishes due to the budget, of which the last began with `reserve` left.
+        model_erred: Whether a model was inaccurate when the first descents began.
         ending: Whether the run ends when nothing more is due.
     """
 
-    model: Rewards = field(default_factory=Rewards)
-    evolution: Rewards = field(default_factory=Rewards)
-    restarts: Rewards = field(default_factory=Rewards)
-    descents: Rewards = field(default_factory=Rewards)
+    rewards: dict[Stage, Rewards] = field(default_factory=lambda: {s: Rewards() for s in Stage})
+    shares: dict[Stage, float] = field(default_factory=dict)
     due: list[Stage] = field(default_factory=list)
     origin: float | None = None
+    exploration: float = 0.0
     last_improvement: float = 0.0
     last_advance: float = 0.0
     last_refinement: float = 0.0
@@ -188,22 +139,44 @@ class Policy:
     refinement_cost: float = 0.0
     refinement_failed: bool = False
     refinement_short: bool = False
-    model_credit: float = 0.0
-    restart_credit: float = 0.0
     n_fruitless: int = 0
     n_refinements: int = 0
     n_finishes: int = 0
+    reserve: float = np.inf
+    model_erred: bool = False
     ending: bool = False
 
     @property
-    def exploration(self) -> float:
-        """The evaluations that have looked for a better front."""
-        return self.model.spent + self.evolution.spent + self.restarts.spent
+    def spent(self) -> float:
+        """The evaluations after the first sample."""
+        return sum(rewards.spent for rewards in self.rewards.values())
+
+    @property
+    def stagnation(self) -> float:
+        """The exploration since the last improvement."""
+        return self.exploration - self.last_improvement
 
     @property
     def moving_time(self) -> float:
         """The exploration from the first descents to the last advance of the front."""
         return 0.0 if self.origin is None else max(self.last_advance - self.origin, 0.0)
+
+    def book(self, stage: Stage, gain: float, cost: float) -> None:
+        """Book a batch or a wave. Exploring earns every stage its share."""
+        own = self.rewards[stage]
+        own.gain, own.cost = _MEMORY * own.gain + gain, _MEMORY * own.cost + cost
+        own.spent, own.credit = own.spent + cost, own.credit - cost * (stage in self.shares)
+        self.refinement_cost += cost * (stage == Stage.refine)
+        if stage in _EXPLORING:
+            self.exploration += cost
+            for other, share in self.shares.items() if stage in self.shares else ():
+                self.rewards[other].credit += cost * share
+            self.rewards[Stage.refine].credit = min(self.rewards[Stage.refine].credit, 0.0)
+
+    def restarted(self, advanced: bool) -> None:
+        """Book a wave of restarts, or that none could begin. The others have their turn first."""
+        self.n_fruitless, own = 0 if advanced else self.n_fruitless + 1, self.rewards[Stage.restart]
+        own.credit = min(own.credit, self.rewards[Stage.evolve].credit - 1)
 
     def note(self, change: Change) -> None:
         """Book what the last batch did to the front."""
@@ -211,32 +184,6 @@ class Policy:
             self.last_improvement = self.exploration
         if change.advanced:
             self.last_advance, self.refinement_failed = self.exploration, False
-
-    def evolved(
-        self, gain: float, cost: float, diagnosis: Diagnosis, probes: int, model_error: float
-    ) -> None:
-        """Book a generation, which earns the other sources their share."""
-        self.evolution.book(gain, cost)
-        odds = self.model.rate / (self.evolution.rate + _NO_GAIN) * (model_error < _BLIND)
-        most = (1 - _LEAST_SHARE) / _LEAST_SHARE
-        self.model_credit = min(self.model_credit, 0) + cost * float(np.clip(odds, 1 / most, most))
-        # When nobody gains, restarts that work and are cheap still try other basins.
-        hope = diagnosis.trust / np.sqrt(1 + probes)
-        earned = _USUAL_RESTARTS * self.restarts.rate / (self.evolution.rate + TINY)
-        share = max(min(earned, _MOST_RESTARTS * diagnosis.trust), _USUAL_RESTARTS * hope)
-        share = max(share / (1 + self.n_fruitless / _HALVING_WAVES), _LEAST_RESTARTS)
-        self.restart_credit += cost * share * (self.origin is not None)
-
-    def modelled(self, gain: float, cost: float) -> None:
-        """Book a batch of the surrogate."""
-        self.model.book(gain, cost)
-        self.model_credit -= cost * (self.evolution.spent > 0)
-
-    def restarted(self, gain: float, cost: float, change: Change) -> None:
-        """Book a wave of restarts."""
-        self.restarts.book(gain, cost)
-        self.restart_credit -= cost
-        self.n_fruitless = 0 if change.advanced else self.n_fruitless + 1
 
     def refined(self, stands: bool, short: bool, dear: bool) -> None:
         """Book the end of a refinement. One that was too `dear` gets another chance in a finish."""
@@ -253,9 +200,9 @@ class Policy:
 
     def postpones_finish(self, now: Situation) -> bool:
         """Call off a finish if the budget has been raised since it began, and return whether so."""
-        raised = self.n_finishes > 0 and not self.ending and self._room(now) > _RAISED
+        raised = not self.ending and now.budget.evaluations > self.reserve and self._room(now) > 1
         if raised:
-            self.due, self.n_finishes = [], 0
+            self.due, self.n_finishes, self.reserve = [], 0, np.inf
         return raised
 
     def next_stage(self, now: Situation) -> Stage | None:
@@ -266,135 +213,184 @@ class Policy:
 
     def patience(self, now: Situation) -> float:
         """Return the exploration without improvement that ends the run."""
-        diagnosis, size = now.diagnosis, now.generation
-        rough = now.rough or self.origin is None or self.refinement_failed
-        doubtful = rough or diagnosis.local_fronts
-        if not now.budget.open_ended and now.use_budget:
+        if now.use_budget and not now.budget.open_ended:
             return np.inf
-        if doubtful and now.budget.evaluations < np.inf:
-            return _WITH_BUDGET * size
-        least = _DOUBTFUL if doubtful else _CHALLENGE
-        if rough or now.use_budget or diagnosis.multimodal:
-            least = _ROUGH
-        earned = (
-            self.last_improvement
-            if rough
-            else (1 + diagnosis.multimodal) * self.moving_time * doubtful
+        if (self._is_rough(now) or now.diagnosis.local_fronts) and now.budget.evaluations < np.inf:
+            return _WITH_BUDGET * now.generation
+        return self._doubt(now, self._is_rough(now), now.diagnosis.local_fronts)
+
+    def allowance(self, now: Situation, stage: Stage) -> float:
+        """Return the evaluations left for descents that exploring may still make worthless."""
+        if stage == Stage.descend:
+            return self.exploration if self.model_erred else np.inf
+        if stage == Stage.certify and not now.diagnosis.hopeful:
+            # An exact Jacobian is not free either: it is priced as one more evaluation.
+            share = _PRECAUTION if now.budget.probes else _PRECAUTION / 2
+            return share * self.exploration - self.rewards[stage].spent
+        if self.n_finishes or self.ending or Stage.evolve not in now.able:
+            return np.inf
+        # Beyond its share it may take what descents from afar would; on a sound front, also probes.
+        least, suspect = _DESCENT / _WAIT * now.count, self._is_suspect(now)
+        if not suspect:
+            least = _FINISH_MARGIN * self._price(now) if now.budget.probes else np.inf
+        spent = self.refinement_cost * (stage == Stage.refine)
+        share = _LEAST_ODDS * (now.budget.evaluations + spent)
+        return max(share, least / (1 + suspect * now.budget.probes)) - spent
+
+    def _review(self, now: Situation) -> None:
+        self.shares, wanted = self._shares(now), self._wants_refinement(now)
+        finish = [Stage.refine, Stage.certify] if wanted else [Stage.certify]
+        endless = now.budget.open_ended and self.exploration > _MOST_GENERATIONS * now.generation
+        short = self._room(now) <= _FINISH_SHARE**self.n_finishes
+        # A termination that watches for stagnation ends the run without notice.
+        still = self.stagnation >= _ROUGH * now.generation and self.last_finish < self.last_advance
+        if self.origin is None and self._may_descend(now):
+            self.due = [Stage.descend]
+            self.model_erred = self.rewards[Stage.model].spent > 0 and not now.model_accurate
+        elif wanted and not self.refinement_failed and self._has_lasted(now):
+            self.due = [Stage.refine]
+        elif Stage.evolve not in now.able:
+            self._without_evolution(now, finish)
+        elif (self.stagnation >= self.patience(now) and self._is_tested(now)) or endless:
+            self.end(finish)
+        elif (short or still) and self.last_finish < self.exploration:
+            self.due, self.last_finish = finish, self.exploration
+            if short:
+                self.n_finishes, self.reserve = self.n_finishes + 1, now.budget.evaluations
+        else:
+            exploring = (stage for stage in self.shares if stage in _EXPLORING)
+            self.due = [max(exploring, key=lambda stage: self.rewards[stage].credit)]
+
+    def _shares(self, now: Situation) -> dict[Stage, float]:
+        """Return the stages that compete, each with its share of the exploration."""
+        diagnosis, rewards = now.diagnosis, self.rewards
+        modelling = Stage.model in now.able and not (self.origin is not None and diagnosis.trusted)
+        if modelling and (rewards[Stage.model].spent < _MODEL_TRIAL or self._model_leads(now)):
+            return {Stage.model: 1.0}
+        young = self.exploration - self.last_refinement < _SMOOTH * now.generation
+        if now.refined and young and not diagnosis.local_fronts:
+            return {Stage.evolve: 1.0}
+        # On a front that stands still, the others find as little as the model, in less time.
+        modelling &= self.stagnation < _MODEL_TRIAL
+        odds = {Stage.model: max(1 - now.model_error, _LEAST_ODDS)} if modelling else {}
+        evolving = [stage for stage in (Stage.evolve, Stage.cma) if stage in now.able]
+        rates = {stage: own.rate for stage, own in rewards.items()}
+        # These two gain in bursts, after long preparation, so the slower one is met halfway.
+        faster = max((rates[stage] for stage in evolving), default=_NO_GAIN)
+        rates |= {stage: (rates[stage] + faster) / 2 for stage in evolving}
+        best = max(faster, rates[Stage.model] * modelling)
+        # Descents try other basins as far as they work and are cheap. CMA-ES stands in for them.
+        hope = max(diagnosis.trust, _PRECAUTION) / np.sqrt(1 + now.budget.probes)
+        odds |= zip(
+            evolving, (1.0, 2 * max(1 - hope, _LEAST_ODDS * diagnosis.local_fronts)), strict=False
         )
-        earned = max(earned, self._least_exploration(now))
-        return float(np.clip(earned, least * size, _MOST_PATIENCE * size))
+        if self.origin is not None and not self.n_finishes:
+            odds |= {Stage.restart: hope / (_DOUBTFUL + self.n_fruitless), Stage.refine: hope}
+        # Restarts are a test for other basins, which is worth its share without any gain.
+        rates[Stage.restart] = max(rates[Stage.restart], best)
+        for stage in odds:
+            odds[stage] *= min(max(rates[stage] / best, _LEAST_ODDS), _DOUBTFUL)
+        total = sum(odds[stage] for stage in odds if stage in _EXPLORING)
+        return {stage: own / total for stage, own in odds.items()}
+
+    def _model_leads(self, now: Situation) -> bool:
+        return now.model_accurate and self.exploration < _MODEL_TRIAL / _WAIT
+
+    def _price(self, now: Situation) -> float:
+        """Return the evaluations that refining the front is likely to take."""
+        steps = now.count * now.diagnosis.effort + _DESCENT * now.diagnosis.first_trials
+        return steps * (1 + now.budget.probes)
+
+    def _is_suspect(self, now: Situation) -> bool:
+        """Return whether the front of the descents may be a local one."""
+        return now.diagnosis.local_fronts or now.diagnosis.low_acceptance or self.model_erred
+
+    def _without_evolution(self, now: Situation, finish: list[Stage]) -> None:
+        moving = self.stagnation < _ROUGH * now.generation
+        if Stage.model in now.able and self.origin is None and moving:
+            self.due = [Stage.model]
+        elif self.origin is not None and not self.n_fruitless + self.rewards[Stage.restart].spent:
+            self.due = [Stage.restart]
+        else:
+            self.end(finish)
+
+    def _is_rough(self, now: Situation) -> bool:
+        """Return whether descents are unlikely to lead to the whole front."""
+        failed = self.origin is None or self.refinement_failed or not now.diagnosis.trusted
+        return failed or now.hidden or not now.has_front
+
+    def _doubt(self, now: Situation, rough: bool, local: bool) -> float:
+        """Return the exploration that it takes to believe in a front."""
+        multimodal = now.diagnosis.multimodal
+        least = _ROUGH if rough or multimodal or now.use_budget else _DOUBTFUL if local else _SMOOTH
+        earned = self.last_improvement if rough else (1 + multimodal) * self.moving_time * local
+        earned = max(earned, self._least_exploration(now), least * now.generation)
+        return min(earned, _MOST_PATIENCE * now.generation)
 
     def _least_exploration(self, now: Situation) -> float:
         """Return the exploration that a budget buys, whatever the problem is like."""
         total = self.exploration + now.budget.evaluations
-        return _LEAST_EXPLORATION * total if total < _MOST_GENERATIONS * now.generation else 0.0
+        return _PRECAUTION * total if total < _MOST_GENERATIONS * now.generation else 0.0
 
-    def _test(self, now: Situation) -> float:
-        """Return the exploration that a refined front must stand, whatever came before."""
-        if not now.diagnosis.low_acceptance:
-            return now.generation
-        # Descents stumble on kinks, and also on ripples that no descent has yet given away.
-        scans = min(_TEST_PER_VARIABLE * now.n_free, _LONGEST_TEST)
-        return max(now.generation, scans, self._least_exploration(now))
+    def _is_tested(self, now: Situation) -> bool:
+        """Return whether a refined front has stood for long enough, whatever came before."""
+        least = float(now.generation)
+        if now.diagnosis.low_acceptance:
+            # Descents stumble on kinks, and also on ripples that only scans give away.
+            scans = np.clip(_WAIT * now.settings.n_free, 1, _DOUBTFUL) * now.generation
+            least = max(scans, self._least_exploration(now))
+        return not now.refined or self.exploration - self.last_refinement >= least
 
-    def _review(self, now: Situation) -> None:
-        stagnation, room = self.exploration - self.last_improvement, self._room(now)
-        wanted = self._wants_refinement(now)
-        finish = [Stage.refine, Stage.certify] if wanted else [Stage.certify]
-        endless = now.budget.open_ended and self.exploration > _MOST_GENERATIONS * now.generation
-        tested = not now.refined or self.exploration - self.last_refinement >= self._test(now)
-        if self.origin is None and self._may_descend(now, stagnation):
-            self.due = [Stage.descend]
-        elif wanted and not self.refinement_failed and self._has_lasted(now):
-            self.due = [Stage.refine]
-        elif not now.can_evolve:
-            self._without_evolution(now, stagnation, finish)
-        elif (stagnation >= self.patience(now) and tested) or endless:
-            self.end(finish)
-        elif room <= _RESERVE**self.n_finishes and self.n_finishes < _MOST_FINISHES:
-            self.due, self.n_finishes = finish, self.n_finishes + 1
-        elif stagnation >= _ROUGH * now.generation and self.last_finish < self.last_advance:
-            # A termination that watches for stagnation ends the run without notice.
-            self.due, self.last_finish = finish, self.exploration
-        elif self.restart_credit > 0 and not self.n_finishes and not self._is_plain(now):
-            self.due = [Stage.restart]
-        else:
-            self.due = [Stage.model if self._wants_model(now) else Stage.evolve]
-
-    def _is_plain(self, now: Situation) -> bool:
-        """Return whether the first descents found one front, and its first challenge is on."""
-        young = self.exploration - self.last_refinement < _CHALLENGE * now.generation
-        return now.refined and young and not now.diagnosis.local_fronts
-
-    def _without_evolution(self, now: Situation, stagnation: float, finish: list[Stage]) -> None:
-        if now.can_model and self.origin is None and stagnation < _ROUGH * now.generation:
-            self.due = [Stage.model]
-        elif self.origin is not None and not self.n_fruitless + self.restarts.spent:
-            self.due = [Stage.restart]
-        else:
-            self.end(finish)
-
-    def _may_descend(self, now: Situation, stagnation: float) -> bool:
-        if not now.can_descend or now.budget.steps < _FEWEST_STEPS * now.can_evolve:
+    def _may_descend(self, now: Situation) -> bool:
+        """Return whether the first descents are due: when a model stalls, or has had its turn."""
+        budget, modelled = now.budget, self.rewards[Stage.model].spent > 0
+        if Stage.descend not in now.able or budget.steps < _DESCENT * (Stage.evolve in now.able):
             return False
-        lull = stagnation >= max(_MODEL_PATIENCE * self.exploration, _MODEL_LULL)
-        # In a narrow valley a model keeps gaining a little, long after slopes would have arrived.
-        enough = now.budget.steps >= (_SOME_STEPS if now.model_accurate else _AMPLE_STEPS)
-        if now.can_model and not lull and not (enough and self.exploration >= _ACCURATE_ALONE):
-            return False
-        filled = self.model.spent > 0 and not now.sparse
-        return not filled or now.model_smooth or now.budget.steps >= _AMPLE_STEPS
-
-    def _wants_model(self, now: Situation) -> bool:
-        if not now.can_model or (self.origin is not None and now.diagnosis.trusted):
-            return False
-        alone = _ACCURATE_ALONE if now.model_accurate else _MODEL_ALONE
-        # On a front that stands still, evolution finds as little and takes less time.
-        moving = self.exploration - self.last_improvement < _MODEL_ALONE
-        return self.model.spent < alone or (self.model_credit > 0 and moving)
+        if Stage.model not in now.able and not modelled:
+            return True
+        price = 2 * now.settings.n_obj * _DESCENT * (1 + budget.probes)
+        time = _MODEL_TRIAL if now.model_accurate else price
+        # In a narrow valley a model keeps gaining a little, long after descents would have arrived.
+        overdue = self.exploration >= time / _WAIT and budget.evaluations >= price
+        stagnant = self.stagnation >= _WAIT * time
+        worth = now.sparse or now.model_smooth or _LEAST_ODDS * budget.evaluations >= price
+        return (overdue or stagnant) and worth and self.exploration >= self._least_exploration(now)
 
     def _wants_refinement(self, now: Situation) -> bool:
-        able = (
-            now.can_refine and self.origin is not None and now.has_front and now.diagnosis.trusted
-        )
+        able = Stage.refine in now.able and self.origin is not None and now.diagnosis.trusted
         # A dense front that cannot be placed in full is better certified where it is.
         ample = now.budget.steps >= now.count * now.diagnosis.effort
         affordable = ample or (now.sparse and not self.refinement_short)
         hopeless = self.refinement_failed and not self.refinement_short
-        return able and affordable and not now.refined and not hopeless
+        return able and now.has_front and affordable and not now.refined and not hopeless
 
     def _has_lasted(self, now: Situation) -> bool:
-        """Return whether the front is safe to refinement: later, the longer it has kept moving."""
-        # A model that errs shows that descents on differences may refinement a local front, dearly.
-        suspect = now.suspect or (self.model.spent > 0 and not now.model_smooth)
-        if not now.can_evolve or not (
-            suspect or (self.n_refinements and not self.refinement_short)
-        ):
+        """Return whether the front is safe to refine: later, the longer it has kept moving."""
+        diagnosis, modelled = now.diagnosis, self.rewards[Stage.model].spent > 0
+        suspect = diagnosis.local_fronts or diagnosis.low_acceptance or diagnosis.plateaus
+        suspect |= now.use_budget or (modelled and not now.model_smooth)
+        again = self.n_refinements and not self.refinement_short
+        if Stage.evolve not in now.able or not (suspect or again):
             return True
-        least = (
-            _MULTIMODAL_WAIT if now.diagnosis.multimodal or now.diagnosis.plateaus else _FIRST_WAIT
-        )
-        generations = np.clip(_WAIT * self.moving_time / now.generation, least, _LONGEST_WAIT)
-        probes = now.count * now.diagnosis.effort * now.budget.probes
         # If the first descents were slow, refining the wrong front could take the whole budget.
-        slow = now.count * now.diagnosis.first_trials * now.diagnosis.local_fronts
-        wait = max(generations * now.generation, _WAIT_FOR_NEXT * max(probes, slow))
-        # That is spent in any case, and better before a front in doubt is refined than after.
-        wait = max(wait, min(self._least_exploration(now), _MULTIMODAL_WAIT * now.generation))
-        lasted = self.exploration - max(self.last_advance, self.origin or 0.0)
-        again = self.exploration - self.last_refinement >= _WAIT * self.refinement_cost * (
-            self.n_refinements - 1
+        steps = max(
+            diagnosis.effort * now.budget.probes, diagnosis.first_trials * diagnosis.local_fronts
         )
-        return bool(lasted >= wait and again)
+        wait = _WAIT * max(self._doubt(now, diagnosis.plateaus, True), _WAIT * now.count * steps)
+        lasted = self.exploration - max(self.last_advance, self.origin or 0.0)
+        free = self.n_refinements < (1 if now.budget.probes else 2)
+        return lasted >= wait and (free or self.rewards[Stage.refine].credit >= 0)
 
     def _room(self, now: Situation) -> float:
         """Return what the run has left, as a multiple of what a finish needs."""
         budget, diagnosis = now.budget, now.diagnosis
         if self.origin is None or not now.has_front:
             return np.inf
-        total = (self.exploration + self.descents.spent) / budget.step_evaluations + budget.steps
-        share = _FINISH_SHARE if diagnosis.hopeful else _ROUGH_FINISH_SHARE
-        steps = now.count * diagnosis.effort + _END_DESCENTS * diagnosis.first_trials
-        need = min(_FINISH_MARGIN * steps * (1 + diagnosis.multimodal), share * total)
+        step = 1 + budget.probes
+        total, need = self.spent / step + budget.steps, _FINISH_MARGIN * self._price(now) / step
+        need *= 1 + diagnosis.multimodal
+        # Differences are a high price for proving a few points of what may be a local front.
+        dear = budget.probes and self._is_suspect(now) and need > _FINISH_SHARE * total
+        need = min(need, total * (_FINISH_SHARE if diagnosis.hopeful and not dear else _PRECAUTION))
         # The next chance comes a generation later.
-        return (budget.steps - min(now.generation / budget.step_evaluations, need)) / max(need, 1.0)
+        return (budget.steps - min(now.generation / step, need)) / max(need, 1.0)

@@ -8,7 +8,7 @@ from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent.engine import without_plateaus
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
-from pymoo_vmm.descent.status import CONVERGED, UNBOUNDED
+from pymoo_vmm.descent.status import CONVERGED, STALLED, UNBOUNDED
 from pymoo_vmm.front.archive import Archive, unjudged
 from pymoo_vmm.front.refinement import Refinement
 from pymoo_vmm.front.selection import non_dominated, thin
@@ -19,6 +19,7 @@ from pymoo_vmm.search.population import FEWEST, Sample
 from pymoo_vmm.search.progress import Progress
 from pymoo_vmm.search.protocol import Budget, Findings, Jacobians
 from pymoo_vmm.search.source import Goal, Source, View
+from pymoo_vmm.search.sources.cma import CMASource, movable
 from pymoo_vmm.search.sources.descents import DescentSource, starts
 from pymoo_vmm.search.sources.descents.planner import Planner
 from pymoo_vmm.search.sources.descents.wave import Wave, WavePlan
@@ -36,6 +37,9 @@ _LEAST_GENERATION = 40
 _DENSE = 4
 # Sources compare all pairs of a batch, so of a larger one they see so many: half of them the best.
 _MOST_OBSERVED = 2_000
+# The population of a black box suits a run that goes on for this multiple of its evaluations.
+_AHEAD = 3
+_STAGES = {Origin.model: Stage.model, Origin.evolution: Stage.evolve, Origin.cma: Stage.cma}
 
 
 @dataclass
@@ -85,6 +89,7 @@ class Search:
             Stage.descend: self.descents,
             Stage.model: self.model,
             Stage.evolve: self.evolution,
+            Stage.cma: CMASource(),
         }
         self.size = goal.population_size(np.inf)
         self.visited = Visited(goal.kinds, settings) if goal.kinds.any() else None
@@ -121,7 +126,7 @@ class Search:
 
     def remaining(self) -> float:
         now, policy = self._situation(), self.policy
-        patience = policy.patience(now) - (policy.exploration - policy.last_improvement)
+        patience = policy.patience(now) - policy.stagnation
         finish = self.goal.count * now.diagnosis.effort * (1 + self.budget.probes)
         # A search that has needed long is likely to need as long again.
         exploring = (max(patience, 0.0) + policy.exploration) * (not policy.ending)
@@ -211,7 +216,7 @@ class Search:
     def findings(self) -> Findings:
         diagnosis = self.descents.diagnosis
         return Findings(
-            tested=diagnosis.n_judged > 0 and self.policy.evolution.spent > 0,
+            tested=diagnosis.n_judged > 0 and self.policy.rewards[Stage.evolve].spent > 0,
             local_fronts=diagnosis.local_fronts,
             plateaus=diagnosis.plateaus,
             rough=not diagnosis.trusted or diagnosis.binary_constraints,
@@ -259,7 +264,7 @@ class Search:
         if stage == Stage.descend:
             return self.n_live
         return self.goal.n_offsprings or (
-            self.size if stage == Stage.evolve else max(self.goal.count, FEWEST)
+            max(self.goal.count, FEWEST) if stage == Stage.model else self.size
         )
 
     def _take_in(self, results: Trials) -> None:
@@ -287,12 +292,9 @@ class Search:
         gain = progress.merge()
         self._show(self._digest(results))
         counts = np.bincount(results.origin[candidates], minlength=len(Origin))
-        share = gain / counts.sum()
-        if n := int(counts[Origin.evolution]):
-            diagnosis, error = self.descents.diagnosis, self.model.error
-            policy.evolved(share * n, n, diagnosis, self.budget.probes, error)
-        if n := int(counts[Origin.model]):
-            policy.modelled(share * n, n)
+        for origin, stage in _STAGES.items():
+            if count := int(counts[origin]):
+                policy.book(stage, gain * count / counts.sum(), count)
         policy.note(progress.change(gain, self.descents.diagnosis))
 
     def _show(self, results: Trials) -> None:
@@ -316,23 +318,22 @@ class Search:
         outcome, archive = wave.outcome(), progress.archive
         lowest = archive.frame.ideal if archive.feasible else None
         ends = outcome.points = without_plateaus(outcome.points, outcome.flat, lowest)
+        if descents.diagnosis.plateaus:
+            # Where no objective has a gradient, a descent proves nothing, however low the plateau.
+            blind = outcome.flat.all(axis=1) & (ends.n_steps == 0) & (ends.status == CONVERGED)
+            ends.status = np.where(blind, STALLED, ends.status)
         gain, was_hopeful = progress.merge(ends), descents.diagnosis.hopeful
         reached = descents.absorb(outcome, stage, self.view)
         progress.rescale()
         self._show(reached)
+        policy.book(stage, gain, descents.cost)
         if stage == Stage.restart:
-            change = progress.change(gain, descents.diagnosis)
-            policy.restarted(gain, descents.cost, change)
-            policy.note(change)
-        else:
-            policy.descents.book(gain, descents.cost)
-        if stage == Stage.descend:
+            policy.note(change := progress.change(gain, descents.diagnosis))
+            policy.restarted(change.advanced)
+        elif stage == Stage.descend:
             policy.last_improvement = policy.exploration
             progress.mark()
-        elif stage == Stage.refine:
-            policy.refinement_cost += descents.cost
         elif stage == Stage.certify:
-            descents.certifying_cost += descents.cost
             # Certifying that works goes on: it may have left points on show unjudged.
             kept = np.isin(ends.start, progress.archive.points.start) & (ends.status == CONVERGED)
             if descents.diagnosis.hopeful and (not was_hopeful or 2 * kept.sum() > len(ends)):
@@ -344,22 +345,31 @@ class Search:
     def _situation(self) -> Situation:
         goal, archive, model = self.goal, self.progress.archive, self.model
         finite = bool(finite_rows(self.evolution.state.members.values).any())
+        descend = finite and self.budget.exact is not None and self.budget.precise
+        evolve, diagnosis = goal.evolve and self.settings.n_free > 0, self.descents.diagnosis
+        # The user's own operators, and MOEA/D's, are all that was asked for.
+        own = evolve and not goal.mating.exclusive and goal.population is None
+        able = {
+            Stage.descend: descend,
+            Stage.refine: goal.refine and self.budget.precise,
+            Stage.evolve: evolve,
+            Stage.cma: own and len(archive.F) and movable(self.settings, goal.kinds).any(),
+            Stage.model: model.available,
+        }
+        placed = not self.policy.refinement_short
+        collapsed = self.policy.n_refinements > 0 and self.progress.is_collapsed(placed)
         return Situation(
             self.budget,
-            self.descents.diagnosis,
+            diagnosis,
+            self.settings,
             goal.count,
-            self.settings.n_free,
             generation=max(goal.count, _LEAST_GENERATION),
-            can_descend=finite and self.budget.exact is not None and self.budget.precise,
+            able={stage for stage in able if able[stage]},
             has_front=archive.feasible,
             sparse=archive.wanted.sum() < goal.count,
-            single=archive.frame.is_point,
-            collapsed=self.policy.n_refinements > 0
-            and self.progress.is_collapsed(not self.policy.refinement_short),
+            hidden=collapsed or (diagnosis.plateaus and not archive.frame.is_point),
             refined=self.progress.references is not None,
-            can_refine=goal.refine and self.budget.precise,
-            can_evolve=goal.evolve and self.settings.n_free > 0,
-            can_model=model.available,
+            model_error=model.error,
             model_accurate=model.accurate,
             model_smooth=model.smooth,
             use_budget=goal.use_budget,
@@ -368,8 +378,10 @@ class Search:
     def _next_stage(self) -> None:
         """Give a source its turn, or launch a wave; or end the run."""
         policy, budget, sample, descents = self.policy, self.budget, self.sample, self.descents
-        spent = sample.size + policy.exploration + policy.descents.spent
-        self.size = self.goal.population_size(spent + budget.evaluations)
+        spent = sample.size + policy.spent
+        # A black box may be stopped at any time, so its population grows with the run.
+        ahead = min(budget.evaluations, _AHEAD * spent if budget.exact is False else np.inf)
+        self.size = self.goal.population_size(spent + ahead)
         if self.goal.surrogate and (budget.exact is False or budget.partly_flat):
             self.model.activate(self.goal.kinds)
         if not sample.complete and not len(sample.queue) and sample.size:
@@ -407,15 +419,14 @@ class Search:
             policy.origin = policy.exploration
             self._launch(planner.first())
         elif stage == Stage.restart:
-            if not (situation.can_descend and self._launch(planner.restart())):
-                policy.restart_credit = 0.0
-                policy.n_fruitless += 1
+            if not (Stage.descend in situation.able and self._launch(planner.restart())):
+                policy.restarted(False)
         elif stage == Stage.refine:
             self.descents.refining, progress.references, policy.refinement_cost = True, None, 0.0
             self._launch(planner.begin_refinement())
         elif stage != Stage.certify:
             self._turn = stage
-        elif situation.has_front and situation.can_descend:
+        elif situation.has_front and Stage.descend in situation.able:
             diagnosis, archive = situation.diagnosis, progress.archive
             if diagnosis.plateaus and archive.wanted.sum() > _DENSE * self.goal.count:
                 progress.references = None

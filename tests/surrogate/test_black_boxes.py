@@ -10,9 +10,9 @@ from pymoo.core.problem import Problem
 from pymoo.indicators.igd import IGD
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
-from pymoo_vmm.search.sources.model import ModelSource
 
 from pymoo_vmm import VMM
+from pymoo_vmm.search.sources.model import ModelSource
 from tests.surrogate.support import SEED, bowls, bowls_volume
 
 pytestmark = pytest.mark.filterwarnings("ignore:VMM")
@@ -186,7 +186,7 @@ def test_a_model_that_predicts_nothing_gives_way():
     rounds = stages(shell(), 1000, lambda X: rng.random((len(X), 2)), noisy=False)[1]
     late = rounds[np.searchsorted(np.cumsum([size for _, size in rounds]), 500) :]
     assert spent(rounds, "model") > 100
-    assert spent(late, "model") < spent(late, "evolve")
+    assert spent(late, "model") < 0.25 * sum(size for _, size in late)
 
 
 def test_too_many_variables_get_no_model():

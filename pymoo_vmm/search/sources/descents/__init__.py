@@ -36,7 +36,6 @@ class DescentSource:
         last_wave: The wave that the latest results belonged to.
         runaways: Descents that ran off to infinity.
         refining: Whether a refinement of the front is under way.
-        certifying_cost: The evaluations of all certifying.
     """
 
     refinement: Refinement
@@ -48,7 +47,6 @@ class DescentSource:
     refining: bool = False
     n_started: int = 0
     cost: float = 0.0
-    certifying_cost: float = 0.0
 
     def propose(self, count: int, view: View) -> Trials:
         """Return a trial for each of `count` descents that wait for no result."""

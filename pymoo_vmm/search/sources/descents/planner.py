@@ -5,6 +5,7 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.state import Points, Starts
 from pymoo_vmm.descent.status import LIVE
+from pymoo_vmm.search.policy import Stage
 from pymoo_vmm.search.population import Sample
 from pymoo_vmm.search.source import View
 from pymoo_vmm.search.sources.descents import DescentSource, starts
@@ -28,13 +29,10 @@ _AMPLE_STEPS = 60
 # of a
 # refinement on a problem that has local fronts.
 _FIRST_SHARE, _RESTART_SHARE, _DOUBTFUL_REFINEMENT_SHARE = 0.5, 0.3, 0.5
-# Refining or certifying what may be a local front is given up once it has taken this share of the
-# remaining budget, and so many steps for each point.
-_SUSPECT_SHARE, _SLOW_REFINEMENT = 0.25, 30
 # A descent is given up after so many trials, plus a multiple of the longest first descent's.
 _RESTART_TRIALS, _REFINEMENT_TRIALS, _LONGEST_FACTOR = 25, 60, 3
-# Where descents fail, certifying takes this share of the run, at so many steps a point.
-_ROUGH_SHARE, _ROUGH_EFFORT = 0.025, 20
+# Where descents fail, certifying a point takes so many steps.
+_ROUGH_EFFORT = 20
 # A refinement begins from at most so many points of the front for each dimension of it. They lie at
 # least this far from the anchors.
 _ANCHORS, _ANCHOR_DISTANCE = 15, 0.03
@@ -51,6 +49,7 @@ class Planner:
             view.budget,
             view.rng,
         )
+        self.situation = view.situation
         self.archive, self.policy, self.diagnosis = view.archive, view.policy, view.diagnosis
 
     def first(self) -> WavePlan | None:
@@ -62,7 +61,7 @@ class Planner:
             usual = min(usual, _FEWEST_STARTS // 2 + 2 * max(settings.n_obj, 4))
         count = self.goal.n_starts or self._count(usual, 2 * settings.n_obj - 1)
         share = _FIRST_SHARE if self.goal.evolve and not self.goal.n_starts else 1.0
-        steps = share * self.budget.steps
+        steps = min(share * self.budget.steps, self._allowance(Stage.descend))
         if not self.goal.n_starts:
             count = int(min(count, max(steps / _AMPLE_STEPS, 2 * settings.n_obj)))
         count = int(max(min(count, steps / _STEPS_FROM_AFAR), 1))
@@ -121,7 +120,7 @@ class Planner:
     @property
     def refinement_is_dear(self) -> bool:
         """Whether the running refinement has used up its allowance."""
-        return self._allowance(self.policy.refinement_cost) < 1
+        return self._allowance(Stage.refine) < 1
 
     def refine(self) -> WavePlan | None:
         """Return the refinement's next wave, or None once it has ended or has cost too much."""
@@ -149,12 +148,9 @@ class Planner:
 
     def certify(self, shown: Points) -> WavePlan | None:
         """Return monotone descents from the points on show that no descent has judged."""
-        source, diagnosis, policy = self.source, self.diagnosis, self.policy
-        steps, effort = min(self.budget.steps, self._allowance(0.0)), diagnosis.effort
+        diagnosis, steps = self.diagnosis, min(self.budget.steps, self._allowance(Stage.certify))
+        effort = diagnosis.effort if diagnosis.hopeful else _ROUGH_EFFORT
         most = self._most_trials() if diagnosis.trusted else _ROUGH_EFFORT
-        if not diagnosis.hopeful:
-            allowance = _ROUGH_SHARE * policy.exploration - source.certifying_cost
-            steps, effort = min(steps, allowance / self.budget.step_evaluations), _ROUGH_EFFORT
         rows = np.flatnonzero(shown.status == LIVE)
         rows = rows[np.unique(shown.values[rows], axis=0, return_index=True)[1]]
         rows = self.rng.permutation(rows)[: int(max(min(len(rows), np.ceil(steps / effort)), 0))]
@@ -199,17 +195,10 @@ class Planner:
         source = self.source
         doubtful = self.diagnosis.local_fronts and source.refinement.exploring and self.goal.evolve
         steps = self.budget.steps * (_DOUBTFUL_REFINEMENT_SHARE if doubtful else 1.0)
-        return min(steps, self._allowance(self.policy.refinement_cost))
+        return min(steps, self._allowance(Stage.refine))
 
-    def _allowance(self, cost: float) -> float:
-        """Return the steps left for finishing a front that evolution may still surpass."""
-        diagnosis, policy = self.diagnosis, self.policy
-        last = policy.n_finishes or policy.ending or not self.goal.evolve
-        if last or not (diagnosis.local_fronts or diagnosis.low_acceptance):
-            return np.inf
-        spent = cost / self.budget.step_evaluations
-        share = _SUSPECT_SHARE * (self.budget.steps + spent)
-        return max(share, _SLOW_REFINEMENT * self.goal.count) - spent
+    def _allowance(self, stage: Stage) -> float:
+        return self.policy.allowance(self.situation(), stage) / self.budget.step_evaluations
 
     def _count(self, usual: int, least: int) -> int:
         """Return how many independent descents to run: fewer where a step is dear."""

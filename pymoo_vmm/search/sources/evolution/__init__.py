@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymoo_vmm.search.policy import Stage
 from pymoo_vmm.search.population import Sample
 from pymoo_vmm.search.source import View
 from pymoo_vmm.search.sources.evolution.breeder import (
@@ -17,7 +18,7 @@ from pymoo_vmm.search.sources.evolution.equalities import Equalities
 from pymoo_vmm.trials.trials import LOCAL_MINIMUM, Origin, Trials
 
 # A finished front is tested, rather than evolved, until it has moved for so many generations,
-# and for at most the second number of them.
+# and among local fronts for at most the second number of them.
 _TEST_GENERATIONS, _LONGEST_TEST = 2, 10
 
 
@@ -70,7 +71,8 @@ def _purpose(view: View) -> Purpose:
     if diagnosis.multimodal and diagnosis.hopeful:
         return Purpose.MULTIMODAL
     standing = policy.moving_time < _TEST_GENERATIONS * now.generation
-    young = policy.evolution.spent < _LONGEST_TEST * view.size
-    whole = now.has_front and not (now.collapsed or diagnosis.plateaus)
+    young = policy.rewards[Stage.evolve].spent < _LONGEST_TEST * view.size
+    young |= now.refined and not diagnosis.local_fronts
+    whole = now.has_front and not (now.hidden or diagnosis.plateaus)
     tested = standing and young and diagnosis.n_judged and diagnosis.trusted and whole
     return Purpose.TEST if tested else Purpose.USUAL

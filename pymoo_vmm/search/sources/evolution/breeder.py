@@ -42,7 +42,7 @@ _SHARES = {
     Purpose.MULTIMODAL: np.array(
         [0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]
     ),
-    Purpose.TEST: np.array([0.10, 0.0, 0.10, 0.05, 0.03, 0.0, 0.04, 0.04, 0.52, 0.0, 0.12]),
+    Purpose.TEST: np.array([0.08, 0.0, 0.08, 0.05, 0.0, 0.0, 0.04, 0.0, 0.65, 0.0, 0.10]),
 }
 # This share of the offspring follows the operators' recent rewards (probability matching).
 _ADAPTED = 0.5
