@@ -59,7 +59,7 @@ def regress(kernel: Kernel, U: Array, offset: Array, design: Array, y: Array) ->
     V = kernel.covariance(Z, basis)[0] @ whiten.T * pilot.amplitude
     unspanned = np.maximum(prior * pilot.amplitude**2 - dot(V, V), 0.0)
     V = np.column_stack([V, np.ones(len(V))])  # the kernel's own constant may be tiny
-    level, observed = warp.levels(pilot.values(U)), warp.levels(mean)
+    level, observed = pilot.levels(U)[0], warp.levels(mean)
     noise = np.full(len(U), kernel.noise(pilot.Z) * pilot.amplitude**2)
     own = _OWN_SHARE * noise[0]
     # Noise is alike at designs that are close, and whose values are.

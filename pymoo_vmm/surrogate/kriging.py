@@ -113,21 +113,12 @@ class Kriging:
     whiten: Array  # (N, N) the inverse of the Cholesky factor
     roughness: Roughness | None = None
 
-    def _covariances(self, U: Array) -> tuple[Array, Array]:
-        """Return the points' covariances with the data, and their prior variances."""
-        Z = self.kernel.features(U, self.offset)[0]
-        K, variance = self.kernel.covariance(Z, self.Z)[0], self.kernel.variance(Z)
-        if self.roughness is None:
-            return K, variance
-        return K + self.roughness.covariance(U), variance + self.roughness.variance
-
-    def values(self, U: Array) -> Array:
-        """Return the predicted values."""
-        return self.warp.values(self._covariances(U)[0] @ self.coefficients)
-
     def levels(self, U: Array) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of the level at each point."""
-        K, variance = self._covariances(U)
+        Z = self.kernel.features(U, self.offset)[0]
+        K, variance = self.kernel.covariance(Z, self.Z)[0], self.kernel.variance(Z)
+        if self.roughness is not None:
+            K, variance = K + self.roughness.covariance(U), variance + self.roughness.variance
         known = K @ self.whiten.T
         variance = np.maximum(variance - dot(known, known), np.finfo(float).eps)
         return K @ self.coefficients, self.amplitude * np.sqrt(variance)
@@ -259,10 +250,8 @@ def misfit(theta: Array, U: Array, offset: Array, warps: WarpFamily) -> tuple[fl
     by_scalars = 0.5 * _STRIDE * np.array([(by_linear * Z).sum(), noise * Q.trace()])
 
     mean = kernel.log_rate.mean()
-    scatter, bend = (
-        (kernel.log_rate - mean) / _RATE_DEVIATION,
-        (kernel.power - 1) / _POWER_DEVIATION,
-    )
+    scatter = (kernel.log_rate - mean) / _RATE_DEVIATION
+    bend = (kernel.power - 1) / _POWER_DEVIATION
     value += 0.5 * (scatter @ scatter + bend @ bend + (mean / _MEAN_RATE_DEVIATION) ** 2)
     value += _NUGGET_PENALTY * kernel.log_nugget
     by_scalars[1] += _NUGGET_PENALTY * _STRIDE

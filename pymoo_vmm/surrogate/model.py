@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.batch import Batch
 from pymoo_vmm.surrogate import kriging, work
 from pymoo_vmm.surrogate.kriging import Kernel, Kriging
 from pymoo_vmm.surrogate.memory import UnitBox
@@ -23,8 +24,8 @@ _NEAR_MISS = 0.1
 _CURVATURE_STEP = 1e-3
 
 
-@dataclass(frozen=True)
-class Forecast:
+@dataclass
+class Forecast(Batch):
     """What a model expects at some points."""
 
     U: Array  # (K, n) the points, in the unit box
@@ -97,8 +98,8 @@ class ProblemModel:
         return 0.5 * (H + H.mT)
 
     def mean_only(self) -> "ProblemModel":
-        """Return a model that is small enough to store, and cannot `forecast`."""
-        return replace(self, rows=[replace(row, whiten=np.empty((0, 0))) for row in self.rows])
+        """Return a model that is small enough to store: its deviations are the prior's."""
+        return replace(self, rows=[replace(row, whiten=row.whiten[:0].copy()) for row in self.rows])
 
 
 def fit(
@@ -120,13 +121,11 @@ def fit(
         known = np.isfinite(response.y)
         points, y = U[known], response.y[known]
         side = np.zeros(len(y)) if response.side is None else response.side[known]
-        exact = side == 0
+        exact, due = side == 0, retune or response.key not in kernels
         kernel = kernels.get(response.key, Kernel.first(n))
         if not exact.any():
             kernel = Kernel.first(n, _BINARY_LOG_NUGGET)
-        elif (
-            (retune or response.key not in kernels) and exact.sum() > n + 2 and np.ptp(y[exact]) > 0
-        ):
+        elif due and exact.sum() > n + 2 and np.ptp(y[exact]) > 0:
             steps = _LATER_STEPS if response.key in kernels else _FIRST_STEPS
             kernel, steps = kriging.tune(kernel, points[exact], offset, y[exact], steps)
             spent += steps * work.likelihood(int(exact.sum()), n)

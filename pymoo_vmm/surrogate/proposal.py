@@ -1,7 +1,5 @@
 """Finds a batch on a model: screen many candidates, descend from the best, and choose."""
 
-from dataclasses import fields
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -64,12 +62,6 @@ def _neighbours(U: Array, box: UnitBox, rng: np.random.Generator) -> Array:
     return box.to_unit(np.where(changed, np.where(stepping, X + step, other), X))
 
 
-def _join(*parts: Forecast) -> Forecast:
-    return Forecast(
-        *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Forecast))
-    )
-
-
 class Proposal:
     """The search for one batch, beside the evaluated and the pending points of the unit box."""
 
@@ -103,13 +95,13 @@ class Proposal:
         front_F = np.vstack([front_F, self.pending.F[self.pending.chance >= 0.5]])
         real, whole = box.columns(Kind.REAL), box.columns(Kind.INTEGER, Kind.BINARY)
         if whole.any():
-            pool = _join(self._descend(pool, front_F, count, real | whole), pool)
+            pool = Forecast.join([self._descend(pool, front_F, count, real | whole), pool])
         for _ in range(_LOCAL_STEPS * (whole | box.columns(Kind.CHOICE)).any()):
             best = pool.U[self._promising(pool, front_F, count)[0]]
             parents = np.vstack([best, anchors[self.rng.integers(len(anchors), size=len(best))]])
-            pool = _join(self._forecast(_neighbours(parents, box, self.rng)), pool)
+            pool = Forecast.join([self._forecast(_neighbours(parents, box, self.rng)), pool])
         if real.any():
-            pool = _join(pool, self._descend(pool, front_F, count, real))
+            pool = Forecast.join([pool, self._descend(pool, front_F, count, real)])
         scale = self._scale(pool, pool.chance, front_F)
         picks = self._choose(pool, self._is_new(pool.U), scale, front_F, count)
         return pool.U[picks], scale
@@ -132,9 +124,8 @@ class Proposal:
             return self.focus
         likely = chance >= (0.5 if len(front_F) else 0.5 * chance.max())
         spread = np.subtract(*np.percentile(pool.F, [90, 10], axis=0))
-        return FrontScale.of(
-            np.vstack([front_F, pool.F[likely]]), np.where(spread > 0, spread, 1.0)
-        )
+        F = np.vstack([front_F, pool.F[likely]])
+        return FrontScale.of(F, np.where(spread > 0, spread, 1.0))
 
     def _greedy(self, P: Array, chance: Array, front_P: Array, count: int) -> Array:
         self.spent += work.selection(len(P) + len(front_P), gain.N_RAYS, P.shape[1])

@@ -1,7 +1,5 @@
 """The surrogate as the search sees it: it observes evaluations and proposes batches."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -42,64 +40,38 @@ _ROUNDING = 0.02
 _FARTHEST = 10.0
 
 
-@dataclass
-class SurrogateState:
-    """All that changes in a `Surrogate`."""
-
-    X: Array  # (N, n_var) the remembered points, oldest first
-    values: Array  # (N, n_rows) their F, G and H
-    pending_X: Array  # (K, n_var) the proposals whose results have not come
-    extent: Array  # (n_obj,) of the front, at the last proposal
-    ranked_X: Array  # (K, n_var) those of the last fit that have not been handed out
-    model: ProblemModel | None = None
-    batch_size: int = 1  # of the last ranked batch
-    n_seen: int = 0  # distinct points observed
-    n_seen_at_fit: int = 0
-    n_seen_at_tuning: int = 0
-    work: float = 0.0  # see `work`
-    work_per_batch: float = 0.0  # a running mean
-    error: float = np.inf
-
-
 class Surrogate:
     """A model of the evaluated points, and the choice of the next ones.
 
-    `kinds` holds each variable's `Kind`; without it all are real.
+    Attributes:
+        kinds: (n_var,) Each variable's `Kind`; by default all are real.
+        X, values: The remembered points, oldest first, and their F, G and H.
+        ranked: (any, n_var) The points of the last fit's `batch_size` that are not yet handed out.
+        unscored: (any, n_var) The proposals whose results have not come.
+        n_seen: The distinct points observed: in all, at the last fit, and at the last tuning.
+        work, work_per_batch: In all, and as a running mean; see `work.py`.
+        error: The recent median error of predicted objectives, as a share of the front's `extent`.
     """
 
-    def __init__(
-        self, settings: Settings, state: SurrogateState | None = None, kinds: Array | None = None
-    ) -> None:
-        n, m = len(settings.lower), settings.n_obj
+    def __init__(self, settings: Settings, kinds: Array | None = None) -> None:
+        n = len(settings.lower)
         self.settings, self.n_free = settings, settings.n_free
         self.kinds = np.zeros(n, dtype=np.int8) if kinds is None else kinds
         options = (settings.upper - settings.lower)[self.kinds == Kind.CHOICE]
         self.n_columns = self.n_free + int(options.sum())
-        self.state = state or SurrogateState(
-            X=np.empty((0, n)),
-            values=np.empty((0, m + settings.n_ieq + settings.n_eq)),
-            pending_X=np.empty((0, n)),
-            ranked_X=np.empty((0, n)),
-            extent=np.ones(m),
-        )
+        self.X, self.values = np.empty((0, n)), np.empty((0, settings.n_values))
+        self.ranked, self.unscored, self.batch_size = self.X, self.X, 1
+        self.n_seen = self.n_seen_at_fit = self.n_seen_at_tuning = 0
+        self.work = self.work_per_batch = 0.0
+        self.error, self.extent = np.inf, np.ones(settings.n_obj)
+        self.model: ProblemModel | None = None
+        self._allowance = _ALLOWANCE * min(max(self.n_columns / 10, 1.0), _MOST_ALLOWANCES)
+        self._n_fitted = min(_FITTED + _FITTED_PER_VARIABLE * self.n_columns, _MOST_FITTED)
 
     @property
     def available(self) -> bool:
         """Whether the problem is small enough, and some of the allowance of work is left."""
-        return 0 < self.n_columns <= MOST_COLUMNS and self.state.work < self._allowance
-
-    @property
-    def _allowance(self) -> float:
-        return _ALLOWANCE * min(max(self.n_columns / 10, 1.0), _MOST_ALLOWANCES)
-
-    @property
-    def error(self) -> float:
-        """The recent median error of predicted objectives, as a share of the front's extent."""
-        return self.state.error
-
-    @property
-    def _n_fitted(self) -> int:
-        return min(_FITTED + _FITTED_PER_VARIABLE * self.n_columns, _MOST_FITTED)
+        return 0 < self.n_columns <= MOST_COLUMNS and self.work < self._allowance
 
     def design_size(self, budget: float) -> int:
         """Return how many points of a Latin hypercube to evaluate first."""
@@ -115,20 +87,19 @@ class Surrogate:
 
     def forget(self) -> None:
         """Drop the observed points, but keep the kernels."""
-        state = self.state
-        state.X, state.values, state.n_seen = state.X[:0], state.values[:0], 0
+        self.X, self.values, self.n_seen = self.X[:0], self.values[:0], 0
 
     def _remember(self, X: Array, values: Array) -> None:
-        state, before = self.state, len(self.state.X)
-        X, values = np.vstack([state.X, X]), np.vstack([state.values, values])
+        before = len(self.X)
+        X, values = np.vstack([self.X, X]), np.vstack([self.values, values])
         U = UnitBox.around(X, self.settings, self.kinds).to_unit(X)
         rows = np.flatnonzero((np.abs(U) <= _FARTHEST).all(axis=1))
         rows = rows[memory.distinct(U[rows])]
-        state.n_seen += int((rows >= before).sum())
+        self.n_seen += int((rows >= before).sum())
         capacity = _REMEMBERED * self._n_fitted
         if len(rows) > 2 * capacity:
             rows = self._worth_remembering(rows, values, capacity)
-        state.X, state.values = X[rows], values[rows]
+        self.X, self.values = X[rows], values[rows]
 
     def _worth_remembering(self, rows: Array, values: Array, count: int) -> Array:
         """Return the oldest rows, which span the box, the best ones, and a sample of the rest."""
@@ -141,29 +112,29 @@ class Surrogate:
 
     def _measured(self, F: Array) -> Array:
         """Return which rows of objectives hold neither NaN nor a penalty."""
-        ceilings = responses.ceilings(self.state.values[:, : self.settings.n_obj])
+        ceilings = responses.ceilings(self.values[:, : self.settings.n_obj])
         return np.asarray((np.abs(F) < ceilings).all(axis=1))
 
     def _score(self, X: Array, values: Array) -> None:
         """Compare the results of proposals with the latest model, which has not seen them."""
-        state, m = self.state, self.settings.n_obj
-        if state.model is None or not len(state.pending_X) or not len(X):
+        m = self.settings.n_obj
+        if self.model is None or not len(self.unscored) or not len(X):
             return
-        U = state.model.box.to_unit(X)
-        distance = cdist(U, state.model.box.to_unit(state.pending_X), "chebyshev")
-        own, met = distance.argmin(axis=0), np.arange(len(state.pending_X))
+        U = self.model.box.to_unit(X)
+        distance = cdist(U, self.model.box.to_unit(self.unscored), "chebyshev")
+        own, met = distance.argmin(axis=0), np.arange(len(self.unscored))
         met = (distance[own, met] <= _ROUNDING) & (distance[own].argmin(axis=1) == met)
-        state.pending_X, own = state.pending_X[~met], own[met]
+        self.unscored, own = self.unscored[~met], own[met]
         own = own[self._measured(values[own, :m])]
         if not len(own):
             return
-        predicted = np.column_stack([row.values(U[own]) for row in state.model.rows[:m]])
-        errors = (np.abs(values[own, :m] - predicted) / state.extent).max(axis=1)
+        predicted = self.model.forecast(U[own]).F
+        errors = (np.abs(values[own, :m] - predicted) / self.extent).max(axis=1)
         latest = float(np.clip(np.median(errors), np.finfo(float).eps, 1.0))
         # Results that come one by one weigh as much together as a batch of them does.
-        weight = 1 - (1 - _RECENCY) ** min(met.sum() / state.batch_size, 1.0)
-        earlier = state.error if 0 < state.error < np.inf else latest
-        state.error = float(latest**weight * earlier ** (1 - weight))
+        weight = 1 - (1 - _RECENCY) ** min(met.sum() / self.batch_size, 1.0)
+        earlier = self.error if 0 < self.error < np.inf else latest
+        self.error = float(latest**weight * earlier ** (1 - weight))
 
     def propose(
         self,
@@ -182,15 +153,14 @@ class Surrogate:
         `pending` the points that are being evaluated. The batch has at most `most` points, and at
         least `least` if so many can be found. One fit serves several small batches.
         """
-        state = self.state
-        if not self.available or min(most, budget) < 1 or not len(state.X):
-            return state.X[:0]
-        pending = state.X[:0] if pending is None else pending
+        if not self.available or min(most, budget) < 1 or not len(self.X):
+            return self.X[:0]
+        pending = self.X[:0] if pending is None else pending
         size = int(min(max(self._batch_size(budget), least), budget))
-        ranked, count = state.ranked_X, min(size, most)
+        ranked, count = self.ranked, min(size, most)
         if len(ranked):
-            ranked = ranked[cdist(ranked, np.vstack([state.X, pending])).min(axis=1) > 0]
-        if len(ranked) < count or state.n_seen - state.n_seen_at_fit > size + len(pending):
+            ranked = ranked[cdist(ranked, np.vstack([self.X, pending])).min(axis=1) > 0]
+        if len(ranked) < count or self.n_seen - self.n_seen_at_fit > size + len(pending):
             # The ranges of the whole front set a region's scale, so some batches go there.
             if region is not None and rng.random() > _WHOLE_FRONT:
                 near = np.argsort(excess := region.excess(front_F))
@@ -198,9 +168,9 @@ class Surrogate:
                 ranked = self._rank(front_X[near], front_F[near], pending, size, rng, region)
             else:
                 ranked = self._rank(front_X, front_F, pending, size, rng, None)
-            state.batch_size = size
-        batch, state.ranked_X = ranked[:count], ranked[count:]
-        state.pending_X = np.vstack([state.pending_X[-self._n_fitted :], batch])
+            self.batch_size = size
+        batch, self.ranked = ranked[:count], ranked[count:]
+        self.unscored = np.vstack([self.unscored[-self._n_fitted :], batch])
         return batch.copy()
 
     def _rank(
@@ -213,12 +183,12 @@ class Surrogate:
         region: Preference | None,
     ) -> Array:
         """Fit a model, and return up to `count` new points, the best first."""
-        state, before = self.state, self.state.work
+        before = self.work
         kept = np.flatnonzero(self._measured(front_F))
         kept = kept[thin(front_F[kept], _FRONT_SIZE)]
         front_X, front_F = front_X[kept], front_F[kept]
-        box = UnitBox.around(np.vstack([state.X, front_X]), self.settings, self.kinds)
-        U, front_U, pending_U = map(box.to_unit, (state.X, front_X, pending))
+        box = UnitBox.around(np.vstack([self.X, front_X]), self.settings, self.kinds)
+        U, front_U, pending_U = map(box.to_unit, (self.X, front_X, pending))
         anchors = self._anchors(U, front_U)
         fitted = self._fit(box, U, anchors)
         if fitted is None:
@@ -226,24 +196,23 @@ class Surrogate:
             return X[farthest(box.to_unit(X), count, np.vstack([U, pending_U]))]
         proposal = Proposal(fitted, np.vstack([U, front_U]), pending_U, rng, region)
         batch, scale = proposal.find(front_U, front_F, anchors, count)
-        state.model, state.extent = fitted.mean_only(), scale.extent
-        state.work += proposal.spent
-        state.work_per_batch += _RECENCY * (state.work - before - state.work_per_batch)
+        self.model, self.extent = fitted.mean_only(), scale.extent
+        self.work += proposal.spent
+        self.work_per_batch += _RECENCY * (self.work - before - self.work_per_batch)
         return box.from_unit(batch)
 
     def _batch_size(self, budget: float) -> int:
         """Return a share of the points seen, or more if the allowance would not last otherwise."""
-        state = self.state
-        ahead = min(budget, _HORIZON - state.n_seen)
-        affordable = ahead * state.work_per_batch / (self._allowance - state.work)
-        return round(np.clip(max(_BATCH_SHARE * state.n_seen, affordable), *_BATCH_SIZES))
+        ahead = min(budget, _HORIZON - self.n_seen)
+        affordable = ahead * self.work_per_batch / (self._allowance - self.work)
+        return round(np.clip(max(_BATCH_SHARE * self.n_seen, affordable), *_BATCH_SIZES))
 
     def _anchors(self, U: Array, front_U: Array) -> Array:
         """Return the points to search around: the front, made up by the least violating others."""
         missing = self.n_free + 2 - len(front_U)
         if missing <= 0:
             return front_U
-        values = self.state.values
+        values = self.values
         with np.errstate(all="ignore"):
             violation = np.nan_to_num(self.settings.violation(values), nan=np.inf, posinf=np.inf)
         ranks = values[:, : self.settings.n_obj].argsort(axis=0).argsort(axis=0).sum(axis=1)
@@ -251,17 +220,16 @@ class Surrogate:
 
     def _fit(self, box: UnitBox, U: Array, anchors: Array) -> ProblemModel | None:
         """Return a model of the points that matter most, or None if too few of them have values."""
-        state = self.state
-        rows = memory.graded(U, anchors, self._n_fitted, state.n_seen - state.n_seen_at_fit)
-        state.n_seen_at_fit = state.n_seen
-        state.work += work.bookkeeping(len(U), len(rows), U.shape[1])
-        groups = responses.read(state.values[rows], self.settings)
+        rows = memory.graded(U, anchors, self._n_fitted, self.n_seen - self.n_seen_at_fit)
+        self.n_seen_at_fit = self.n_seen
+        self.work += work.bookkeeping(len(U), len(rows), U.shape[1])
+        groups = responses.read(self.values[rows], self.settings)
         if min(np.isfinite(each.y).sum() for group in groups for each in group) < 3:
             return None
-        retune = state.n_seen >= _RETUNING * state.n_seen_at_tuning
+        retune = self.n_seen >= _RETUNING * self.n_seen_at_tuning
         if retune:
-            state.n_seen_at_tuning = state.n_seen
+            self.n_seen_at_tuning = self.n_seen
         tolerance = self.settings.eq_tolerance
-        fitted, spent = model.fit(box, U[rows], groups, state.model, retune, tolerance)
-        state.work += spent
+        fitted, spent = model.fit(box, U[rows], groups, self.model, retune, tolerance)
+        self.work += spent
         return fitted

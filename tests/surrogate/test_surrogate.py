@@ -76,8 +76,8 @@ def test_single_points_beside_pending_ones_whose_results_come_in_any_order():
             run.X, run.values = np.vstack([run.X, X]), np.vstack([run.values, bowls(X)])
     assert bowls_volume(run.front()[1]) > 0.98
     assert run.surrogate.error < 0.01
-    assert len(run.surrogate.state.pending_X) == 7
-    assert run.surrogate.state.work < 2 * Run(bowls, box()).until(80).surrogate.state.work
+    assert len(run.surrogate.unscored) == 7
+    assert run.surrogate.work < 2 * Run(bowls, box()).until(80).surrogate.work
 
 
 def test_pending_points_that_will_fill_a_part_of_the_front_keep_others_away():
@@ -130,7 +130,7 @@ def test_the_inverse_hessian_is_that_of_the_weighted_sum_in_box_widths():
     units = np.array([1.0, 0.1, 0.5])
     run = Run(lambda X: bowls(X / units), box(lower=-units, upper=2 * units)).until(70)
     X, weights = np.array([[0.5, 0.05, 0.0]]), np.array([2 * np.eye(2)])
-    inverse = curvature.inverse_hessians(run.surrogate.state.model, X, weights)
+    inverse = curvature.inverse_hessians(run.surrogate.model, X, weights)
     # The box is 3 wide, and each row is 2 ‖x − c‖².
     np.testing.assert_allclose(36 * inverse[0], np.eye(3), atol=0.1)
 
@@ -139,7 +139,7 @@ def test_the_curvature_of_an_active_constraint_counts():
     def in_ball(X):
         return np.column_stack([-X[:, :2], np.square(X).sum(axis=1) - 1])
 
-    model = Run(in_ball, box(n_ieq=1)).until(60).surrogate.state.model
+    model = Run(in_ball, box(n_ieq=1)).until(60).surrogate.model
     inverse = curvature.inverse_hessians(model, np.array([[0.6, 0.8, 0.0]]), np.eye(2)[None])
     # The objectives' weights are (0.6, 0.8) / 1.4, so the multiplier is 1 / 2.8.
     assert inverse[0, 2, 2] == pytest.approx(1.4 / 9, rel=0.1)
@@ -150,10 +150,10 @@ def test_memory_is_bounded_and_probes_are_not_kept():
     X = rng.random((20, 3))
     for probe in (X, X + 1e-8):
         surrogate.observe(probe, bowls(probe))
-    assert len(surrogate.state.X) == 20
+    assert len(surrogate.X) == 20
     for X in rng.random((10, 2000, 3)):
         surrogate.observe(X, bowls(X))
-    assert len(surrogate.state.X) <= 1000
+    assert len(surrogate.X) <= 1000
 
 
 def test_the_allowance_of_work_ends_the_proposals(monkeypatch):

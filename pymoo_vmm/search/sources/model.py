@@ -110,7 +110,7 @@ class ModelSource:
 
     def warmed(self, starts: Starts, archive: Archive) -> Starts:
         """Return starts near the front, with the model's curvature wherever the model holds."""
-        settings, model = self.settings, self.surrogate.state.model if self.surrogate else None
+        settings, model = self.settings, self.surrogate.model if self.surrogate else None
         dense = isinstance(settings.metric, DenseBFGS) and settings.shares_metric
         if model is None or not self.smooth or not dense or settings.loose or not archive.feasible:
             return starts
