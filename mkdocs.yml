@@ -45,6 +45,7 @@ nav:
       - Tutorial: tutorial.md
       - Coming from NSGA-II: nsga2.md
       - Simulators and parallel runs: simulators.md
+      - Noisy problems: noise.md
       - Large problems: large.md
       - A region of interest: preferences.md
       - Choosing an algorithm: choosing.md

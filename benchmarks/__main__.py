@@ -41,6 +41,7 @@ TABLES = {
     "held-out": rough.held_out,
     "steps": rough.steps,
     "coco": script("benchmarks.coco"),
+    "noise": script("benchmarks.noise", takes_seeds=True),
     "hybrid": script("benchmarks.hybrid", takes_seeds=True),
     "preferences": preferences.beside_rnsga2,
     "speed": speed.peers,
