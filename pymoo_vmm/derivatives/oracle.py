@@ -26,7 +26,7 @@ from pymoo_vmm.derivatives.survey import SURVEY_POINTS, Survey
 from pymoo_vmm.evaluation.caller import Caller
 from pymoo_vmm.evaluation.executors import Task
 from pymoo_vmm.evaluation.facts import Facts, typical_size
-from pymoo_vmm.evaluation.passes import VALUES, Outcome
+from pymoo_vmm.evaluation.passes import VALUES, Attempt
 from pymoo_vmm.outputs import Pass, TraceFailure
 from pymoo_vmm.trials.space import Space
 
@@ -180,7 +180,7 @@ class Oracle:
                 return self.caller.run_repaired(designs, VALUES)
             return self._pass(designs, plan)
 
-    def finish(self, task: Task, outcome: Outcome, budget: float) -> Pass:
+    def finish(self, task: Task, outcome: Attempt, budget: float) -> Pass:
         """Take in a task that was in flight, as `evaluate` would have."""
         caller, job, plan = self.caller, self.caller.in_flight[task], self.state.plan
         with caller.limited(budget):

@@ -18,7 +18,7 @@ from pymoo_vmm.evaluation.decoding import Decoded
 from pymoo_vmm.evaluation.executors import Task, Workers
 from pymoo_vmm.evaluation.facts import Facts
 from pymoo_vmm.evaluation.function_source import call_gradient
-from pymoo_vmm.evaluation.passes import ANALYTIC, JAX_MODES, VALUES, Job, Outcome, overrides
+from pymoo_vmm.evaluation.passes import ANALYTIC, JAX_MODES, VALUES, Attempt, Job, overrides
 from pymoo_vmm.evaluation.repair import Repair
 from pymoo_vmm.evaluation.wrappers import unwrap
 from pymoo_vmm.outputs import CHUNK_ELEMENTS, Assembly, Layout, Pass
@@ -105,7 +105,7 @@ class Caller:
             self.workers.close()
         while self.in_flight:
             task, job = self.in_flight.popitem()
-            self.account(task.X, Outcome(len(task.X) * bool(task.sent)), job)
+            self.account(task.X, Attempt(len(task.X) * bool(task.sent)), job)
 
     @property
     def spare(self) -> float:
@@ -169,7 +169,7 @@ class Caller:
         for chunk in np.array_split(X, len(X) // self.fewest_rows):
             self.in_flight[workers.submit(job, chunk)] = job
 
-    def finish(self, task: Task, outcome: Outcome) -> Pass:
+    def finish(self, task: Task, outcome: Attempt) -> Pass:
         """Take in a task that was in flight, as `run_repaired` would have."""
         job = self.in_flight.pop(task)
         return self._call_back(self._join(task.X, [task.X], job, iter([(0, outcome)])))
@@ -194,14 +194,14 @@ class Caller:
             return self._join(X, chunks, job, workers.run(job, chunks))
         return self._join(X, chunks, job, enumerate(self._run_here(job, chunk) for chunk in chunks))
 
-    def _run_here(self, job: Job, X: Array) -> Outcome:
+    def _run_here(self, job: Job, X: Array) -> Attempt:
         if time.time() >= self.deadline:
-            return Outcome(0, error=interrupts.TimeLimitError())
+            return Attempt(0, error=interrupts.TimeLimitError())
         with interrupts.until(self.deadline):
             return remote.run(self.problem, job, X)
 
     def _join(
-        self, X: Array, chunks: list[Array], job: Job, outcomes: Iterator[tuple[int, Outcome]]
+        self, X: Array, chunks: list[Array], job: Job, outcomes: Iterator[tuple[int, Attempt]]
     ) -> Pass:
         assembly, early, error, owed = Assembly(len(X)), {}, None, len(X)
         while error is None or self.workers is not None:
@@ -212,7 +212,7 @@ class Caller:
             (i, outcome), owed = finished, owed - len(chunks[finished[0]])
             self.account(chunks[i], outcome, job)
             if self._is_skipped(outcome):
-                outcome = Outcome(0, self._recover(chunks[i], job, self.spare - owed))
+                outcome = Attempt(0, self._recover(chunks[i], job, self.spare - owed))
             error, early[i] = error or outcome.error, outcome.result
             while error is None and (part := early.pop(len(assembly.parts), None)) is not None:
                 assembly.add(part)
@@ -228,7 +228,7 @@ class Caller:
             facts.uses_jax = bool(facts.uses_jax) or result.uses_jax
         return result
 
-    def _is_skipped(self, outcome: Outcome) -> bool:
+    def _is_skipped(self, outcome: Attempt) -> bool:
         return self.skips and bool(outcome.n_eval) and isinstance(outcome.error, Exception)
 
     def _recover(self, X: Array, job: Job, spare: float) -> Pass:
@@ -241,7 +241,7 @@ class Caller:
             assembly.add(Pass(np.full((len(X) - count, self.layout.n_rows), np.nan)))
         return assembly.result()
 
-    def account(self, X: Array, outcome: Outcome, job: Job) -> None:
+    def account(self, X: Array, outcome: Attempt, job: Job) -> None:
         """Count what a chunk has cost, and tell the observer of each of its evaluations."""
         self.facts.n_eval += outcome.n_eval
         part, error, done = outcome.result, outcome.error, 0

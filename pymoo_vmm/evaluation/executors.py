@@ -20,7 +20,7 @@ from pymoo.core.problem import Problem
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.evaluation import remote
-from pymoo_vmm.evaluation.passes import Job, Outcome, overrides
+from pymoo_vmm.evaluation.passes import Attempt, Job, overrides
 from pymoo_vmm.interrupts import TimeLimitError
 
 # Long enough for the latency of a task, some 20 ms on Dask, not to matter.
@@ -46,7 +46,7 @@ class Task:
     work: bytes | tuple[Job, Array, float | None]
     sent: float = 0.0
     began: float | None = None
-    outcome: Outcome | None = None
+    outcome: Attempt | None = None
 
 
 class Workers:
@@ -105,7 +105,7 @@ class Workers:
             each = max(each, _TO_GROW)
         return -(-n_points // (self.count * each))
 
-    def run(self, job: Job, chunks: Sequence[Array]) -> Iterator[tuple[int, Outcome]]:
+    def run(self, job: Job, chunks: Sequence[Array]) -> Iterator[tuple[int, Attempt]]:
         """Yield each chunk's index and outcome as it finishes."""
         tasks: dict[Task, int] = {}
         try:
@@ -130,7 +130,7 @@ class Workers:
                 Thread(target=self._watch, daemon=True).start()
         return task
 
-    def collect(self, tasks: Collection[Task], wait: bool = True) -> list[tuple[Task, Outcome]]:
+    def collect(self, tasks: Collection[Task], wait: bool = True) -> list[tuple[Task, Attempt]]:
         """Return those of the tasks that have finished: at least one, if told to `wait`."""
         with self._changed:
             while True:
@@ -169,13 +169,13 @@ class Workers:
                     try:
                         task.outcome = self._outcome(future, task)
                     except BaseException as error:
-                        task.outcome = Outcome(len(task.X) * self._has_died(error), error=error)
+                        task.outcome = Attempt(len(task.X) * self._has_died(error), error=error)
                     if task.outcome is not None and future in self._running:
                         self._release(future)
                     while (
                         task.outcome and task.outcome.error and self._waiting and not self.persist
                     ):
-                        self._waiting.pop().outcome = Outcome(0, error=task.outcome.error)
+                        self._waiting.pop().outcome = Attempt(0, error=task.outcome.error)
                 self._fill()
                 self._changed.notify_all()
                 if not self._running:
@@ -191,7 +191,7 @@ class Workers:
                     raise TimeLimitError
                 self._send(task)
             except (Exception, TimeLimitError) as error:
-                task.outcome = Outcome(0, error=error)
+                task.outcome = Attempt(0, error=error)
 
     def _send(self, task: Task, packed: bytes | None = None) -> None:
         mark = uuid.uuid4().hex
@@ -206,7 +206,7 @@ class Workers:
         self._running[future], task.sent, task.began = task, time.monotonic(), None
         future.add_done_callback(lambda _: self._wake.set())
 
-    def _outcome(self, future: Future, task: Task) -> Outcome | None:
+    def _outcome(self, future: Future, task: Task) -> Attempt | None:
         """Return how a task has ended, or None if it goes on."""
         if not future.done():
             return self._overdue(future, task)
@@ -223,9 +223,9 @@ class Workers:
         self._seconds_a_point = outcome.seconds / len(task.X)
         return outcome
 
-    def _overdue(self, future: Future, task: Task) -> Outcome | None:
+    def _overdue(self, future: Future, task: Task) -> Attempt | None:
         if time.time() >= self.deadline:
-            return Outcome(len(task.X), error=TimeLimitError())
+            return Attempt(len(task.X), error=TimeLimitError())
         if not self.timeout or self._is_dask:  # Dask restarts a worker that is stuck
             return None
         seconds = self.timeout * len(task.X)

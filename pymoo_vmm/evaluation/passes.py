@@ -41,7 +41,7 @@ def overrides(problem: Any, *methods: str) -> bool:
 
 
 @dataclass
-class Outcome:
+class Attempt:
     """A pass, the exception that ended it, and the points that the problem saw either way.
 
     Beside an exception, the pass holds the leading points that were finished, if any.
@@ -68,18 +68,18 @@ class Job:
     spare: float = math.inf
     memory: Memory = field(default_factory=Memory)
 
-    def run(self, problem: Any, X: Array) -> Outcome:
+    def run(self, problem: Any, X: Array) -> Attempt:
         """Evaluate the points. Exceptions and Ctrl-C are returned, so that the count survives."""
         call, assembly, error = _Call(self, problem, self.spare), Assembly(len(X)), None
         try:
             # NumPy keeps its error state in a context variable. Changing only a copy of the context
             # leaves nothing to restore, which Ctrl-C could cut short.
             error = copy_context().run(_join, self._outcomes(call, X), assembly)
-            return Outcome(sum(call.counts), assembly.result() if assembly.parts else None, error)
+            return Attempt(sum(call.counts), assembly.result() if assembly.parts else None, error)
         except BaseException as late:
-            return Outcome(sum(call.counts), assembly.result() if assembly.parts else None, late)
+            return Attempt(sum(call.counts), assembly.result() if assembly.parts else None, late)
 
-    def _outcomes(self, call: "_Call", X: Array) -> Iterator[Outcome]:
+    def _outcomes(self, call: "_Call", X: Array) -> Iterator[Attempt]:
         problem = call.problem
         whole = overrides(problem, "evaluate", "do", "_evaluate_elementwise")
         own_runner = type(problem.elementwise_runner) is not LoopedElementwiseEvaluation
@@ -98,7 +98,7 @@ class Job:
         else:
             yield from map(call, X)
 
-    def _replayed(self, call: "_Call", X: Array) -> Iterator[Outcome]:
+    def _replayed(self, call: "_Call", X: Array) -> Iterator[Attempt]:
         problem = call.problem
         # An underflow leaves no mark in the values, so only a call can raise it.
         quiet = self.errstate.get("under", self.errstate.get("all")) in ("ignore", "warn")
@@ -116,7 +116,7 @@ class Job:
             yield from _served(call, X, hits, left)
 
 
-def _served(call: "_Call", X: Array, hits: Any, left: Any) -> Iterator[Outcome]:
+def _served(call: "_Call", X: Array, hits: Any, left: Any) -> Iterator[Attempt]:
     """Serve the points in turn: from a replay, from a plain call with its slopes, or by a trace."""
     memory = call.job.memory
     for point, x in enumerate(X):
@@ -150,7 +150,7 @@ def _is_same(one: Address, other: Address) -> bool:
     return one[0] is other[0] and one[1] == other[1]
 
 
-def _join(outcomes: Iterator[Outcome], assembly: Assembly) -> BaseException | None:
+def _join(outcomes: Iterator[Attempt], assembly: Assembly) -> BaseException | None:
     """Gather the passes up to the first error, and return that."""
     for outcome in outcomes:
         if outcome.error is not None or outcome.result is None:
@@ -173,15 +173,15 @@ class _Call:
     counts: list[int] = field(default_factory=list)
     interrupt: BaseException | None = None
 
-    def replayed(self, result: Pass) -> Outcome:
+    def replayed(self, result: Pass) -> Attempt:
         """Count the points of a replay as evaluations."""
         self.counts.append(len(result.values))
-        return Outcome(len(result.values), result)
+        return Attempt(len(result.values), result)
 
     def __call__(
         self, x: Array, record: bool = False, address: Address | None = None, plainly: bool = False
-    ) -> Outcome:
-        outcome, x = Outcome(0, error=self.interrupt), np.asarray(x)
+    ) -> Attempt:
+        outcome, x = Attempt(0, error=self.interrupt), np.asarray(x)
         if outcome.error is not None:  # a runner goes on to its other points
             return outcome
         try:
@@ -197,7 +197,7 @@ class _Call:
             self.spare -= outcome.n_eval - _count(x)
         return outcome
 
-    def _guarded(self, x: Array, outcome: Outcome, *recording: Any) -> Pass:
+    def _guarded(self, x: Array, outcome: Attempt, *recording: Any) -> Pass:
         """Run the job, telling a failure of the trace from a failure of the problem."""
         notes = Notes()
         try:
@@ -213,7 +213,7 @@ class _Call:
         result.loss = failure
         return result
 
-    def _is_ours(self, x: Array, error: Exception, outcome: Outcome) -> bool:
+    def _is_ours(self, x: Array, error: Exception, outcome: Attempt) -> bool:
         """Tell whether the trace may have caused an error: it says so, or the error comes again."""
         if handlers.names_a_tracer(error):
             return True
@@ -229,7 +229,7 @@ class _Call:
             return type(again) is type(error)
         return False
 
-    def _confirmed(self, x: Array, outcome: Outcome, traced: Pass, doubt: TraceFailure) -> Pass:
+    def _confirmed(self, x: Array, outcome: Attempt, traced: Pass, doubt: TraceFailure) -> Pass:
         """Take the values from a plain call, and the slopes from the trace if it had the same."""
         plain = self._repeat(x, outcome)
         rounding = _ROUNDING * plain.precision
@@ -242,23 +242,23 @@ class _Call:
         traced.values, traced.extras = plain.values, plain.extras
         return traced
 
-    def _repeat(self, x: Array, outcome: Outcome) -> Pass:
+    def _repeat(self, x: Array, outcome: Attempt) -> Pass:
         if outcome.n_eval > self.spare:
             return Pass(np.full((_count(x), self.job.layout.n_rows), np.nan), void=True)
         return self._plain(x, outcome, slopes=True)
 
-    def _plain(self, x: Array, outcome: Outcome, slopes: bool) -> Pass:
+    def _plain(self, x: Array, outcome: Attempt, slopes: bool) -> Pass:
         return self.job.layout.read(
             self._raw(outcome, self.problem, x.copy()), x.shape[:-1], slopes
         )
 
-    def _traced(self, x: Array, outcome: Outcome, notes: Notes, *recording: Any) -> Pass:
+    def _traced(self, x: Array, outcome: Attempt, notes: Notes, *recording: Any) -> Pass:
         job, raw = self.job, partial(self._raw, outcome)
         if job.mode in JAX_MODES:
             return jax_source.trace(raw, self.problem, x, job.layout, notes, job.mode == JAX)
         return Tracer(raw, self.problem, job.layout, job.memory).trace(x, notes, *recording)
 
-    def _raw(self, outcome: Outcome, problem: Any, x: Any) -> dict[str, Any]:
+    def _raw(self, outcome: Attempt, problem: Any, x: Any) -> dict[str, Any]:
         """Return `out` as early as possible: pymoo reshapes it blindly."""
         kwargs, count = self.job.kwargs, _count(x)
 

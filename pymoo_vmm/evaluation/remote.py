@@ -16,7 +16,7 @@ import cloudpickle
 from pymoo.core.problem import Problem
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.evaluation.passes import Job, Outcome
+from pymoo_vmm.evaluation.passes import Attempt, Job
 
 # Problems held by this process as a worker. The oldest go, in case a run never releases its own.
 _HELD: dict[str, Problem] = {}
@@ -72,7 +72,7 @@ def run_packed(token: str, packed: bytes | None, work: bytes, mark: str) -> byte
     return dumps(outcome)
 
 
-def run(problem: Problem, job: Job, X: Array, timeout: float | None = None) -> Outcome:
+def run(problem: Problem, job: Job, X: Array, timeout: float | None = None) -> Attempt:
     """Run the job. With a timeout it gets a thread, so that a hung one leaves the worker free."""
     if timeout is None:
         began, outcome = time.perf_counter(), job.run(problem, X)
@@ -90,7 +90,7 @@ def run(problem: Problem, job: Job, X: Array, timeout: float | None = None) -> O
     return timed_out(len(X), timeout)
 
 
-def timed_out(count: int, timeout: float) -> Outcome:
+def timed_out(count: int, timeout: float) -> Attempt:
     """Return the outcome of points that took too long."""
     error = TimeoutError(f"An evaluation exceeded timeout={timeout:g} seconds.")
-    return Outcome(count, error=error, seconds=count * timeout)
+    return Attempt(count, error=error, seconds=count * timeout)
