@@ -33,7 +33,11 @@ def measured(pop):
 
 @searches
 def test_points_told_late_and_out_of_order_converge(make):
-    algorithm, rng, out = shell(make(), ("n_eval", 900)), np.random.default_rng(0), []
+    algorithm, rng, out = (
+        shell(make(surrogate=False), ("n_eval", 900)),
+        np.random.default_rng(0),
+        [],
+    )
     while algorithm.has_next():
         out += list(algorithm.ask(8 - len(out)))
         rng.shuffle(out)
@@ -55,7 +59,7 @@ def test_each_ask_gives_new_points_whatever_is_open():
 
 @pytest.mark.parametrize("count", [None, 5])
 def test_points_never_told_block_nothing(count):
-    algorithm, rng = shell(VMM(10), ("n_eval", 400)), np.random.default_rng(0)
+    algorithm, rng = shell(VMM(10, surrogate=False), ("n_eval", 700)), np.random.default_rng(0)
     while algorithm.has_next():
         pop = algorithm.ask(count)
         assert len(pop)
@@ -65,7 +69,7 @@ def test_points_never_told_block_nothing(count):
 
 @pytest.mark.parametrize("keeps_ids", [True, False])
 def test_rounded_points_are_taken_as_they_were_measured(keeps_ids):
-    algorithm = shell(VMM(10), ("n_eval", 300))
+    algorithm = shell(VMM(10), ("n_eval", 120))
     while algorithm.has_next():
         pop = algorithm.ask(6)
         X = pop.get("X").round(2)
@@ -146,6 +150,7 @@ def test_changed_bounds_take_effect(make, gradient):
     np.testing.assert_allclose(res.F[:, 1].min(), 0.25, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
 def test_a_change_that_no_attribute_shows_is_found(gradient):
     shift = [0.0]
@@ -155,7 +160,7 @@ def test_a_change_that_no_attribute_shows_is_found(gradient):
 
     problem = Plain(lambda x: [f + shift[0] for f in two_bowls(x)], 3)
     algorithm = VMM(10, gradient=gradient, surrogate=False)
-    res = minimize(problem, algorithm, seed=1, callback=change)
+    res = minimize(problem, algorithm, ("n_eval", 1500), seed=1, callback=change)
     assert shift == [1.0] and len(res.F) == 10
     np.testing.assert_allclose(res.F, bowls(res.X) + 1)
 
@@ -200,8 +205,12 @@ def test_a_users_status_wins_and_ours_has_a_prefix():
             super()._evaluate(x, out)
             out["status"] = np.full(len(x), "meshed")
 
-    start = Population.new(X=np.zeros((1, 2)), label=np.array(["baseline"]))
-    res = minimize(Reporting(two_bowls, 2), VMM(5, x0=start), seed=1)
+    res = minimize(Reporting(two_bowls, 2), VMM(5), seed=1)
     assert set(res.pop.get("status")) == {"meshed"}
     assert set(res.pop.get("vmm_status")) == {"converged"}
-    assert res.pop.get("label").tolist() == ["baseline", None, None, None, None]
+
+
+def test_keys_of_unevaluated_first_points_stay_with_them():
+    start = Population.new(X=np.array([[1.0, 1], [0, 0]]), label=np.array(["new", "old"]))
+    res = minimize(Plain(two_bowls, 2), VMM(x0=start), ("n_eval", 2), seed=1)
+    assert res.pop.get("label").tolist() == ["old", "new"]

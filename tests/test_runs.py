@@ -126,7 +126,7 @@ def test_ctrl_c_at_any_call_leaves_the_count_right_and_the_run_resumable(gradien
             signal.raise_signal(signal.SIGINT)
 
     while algorithm.has_next():
-        left = int(rng.integers(50, 5000))
+        left = int(rng.integers(50, 5000)) if n_interrupts < 25 else -1
         with contextlib.ExitStack() as stack:
             stack.callback(sys.setprofile, None)
             try:

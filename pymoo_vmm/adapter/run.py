@@ -253,12 +253,13 @@ class Run:
             budget = self.budget()
         if budget.allowed >= 1:
             self.method.plan(budget)
-        if not self.method.done:
+        if self.method.done or budget.evaluations <= _LAST_CHECK * self.generation_size:
+            self._check_last()
+        # A change of the problem is ruled out first, lest its traces get the blame.
+        if not self.done:
             work.verified = False
         elif not work.verified and not isinstance(self.method, NoisySearch):
             self._verify()
-        if self.method.done or budget.evaluations <= _LAST_CHECK * self.generation_size:
-            self._check_last()
         if self._is_outdated() or self.queue.ready:
             self.deliver()
             return self.plan()
@@ -543,9 +544,6 @@ class Run:
         finally:
             self._valid_from = None
         self.work.verified = True
-        self.state.monitor.last_checked |= (
-            bool(self.oracle.state.audit.mode) and not self.state.told
-        )
 
     def _check_last(self) -> None:
         """Make sure, once near the end, that points are not called converged by stale values."""
