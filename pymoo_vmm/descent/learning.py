@@ -40,7 +40,9 @@ def learn(
         state.flatness.put(recorded, found.take(recorded))
     crossed = _keep_cuts(state, new, s, null, exact, settings) if exact.any() else exact
     if isinstance(settings.metric, PartitionedBFGS):
-        metric, slack = state.metric, np.abs(new.values) + dot(np.abs(new.J), np.abs(s)[:, None])
+        metric, alpha = state.metric, search.alpha[:, None]
+        # A shortened step shows only α² of the curvature that the whole one would have met.
+        slack = alpha**2 * np.abs(new.values) + alpha * dot(np.abs(new.J), np.abs(s)[:, None])
         wanted = settings.metric.needs_elements(metric.arrays) & ~state.bundle.in_use
         weights, Y = points.weights * metric.scale[:, None], new.J - old.J
         metric.arrays = partitioned.update(metric.arrays, s, Y, weights, slack, wanted)

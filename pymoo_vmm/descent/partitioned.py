@@ -5,12 +5,13 @@ that a few steps determine. It holds whatever the multipliers are, so neighbours
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.linalg.lapack import dpbtrf
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymoo_vmm.arrays import Array, combine, dot, norm
 from pymoo_vmm.descent.qp import Inverse
+from pymoo_vmm.descent.qp.problem import Banded
 
 # The most variables of an element: those of two joints in space, and two more.
 SIZE = 8
@@ -55,12 +56,13 @@ def update(
     z = s[np.arange(count)[:, None, None], columns - 1] * (columns > 0)
     Hz = dot(H, z[:, :, None])
     miss = y - Hz
-    trusted = whole & (norm(miss) <= _TRUSTED * norm(y))
+    missed, changed = dot(miss, miss), dot(y, y)
+    trusted = whole & (missed <= _TRUSTED**2 * changed)
     # The symmetric rank-one update where it adds curvature, and else BFGS: both keep H convex.
     adds = (dot(miss, z) > 0)[..., None]
     U = np.stack([np.where(adds, miss, y), Hz * ~adds], axis=2)
-    along, new = dot(U, z[:, :, None]), norm(miss) > _SMALL * norm(y)
-    stable = along > _SMALL * norm(U) * norm(z)[..., None]
+    along, new = dot(U, z[:, :, None]), missed > _SMALL**2 * changed
+    stable = along > _SMALL * np.sqrt(dot(U, U) * dot(z, z)[..., None])
     U *= np.where(stable & new[..., None], along**-0.5, 0.0)[..., None]
     H = H + (U.mT * [1.0, -1.0]) @ U
 
@@ -126,14 +128,4 @@ def inverse(state: dict[str, Array], scale: Array, otherwise: Inverse) -> Invers
     bands /= scale[:, None, None]
     factors, failed = zip(*(dpbtrf(band.T, lower=True) for band in bands), strict=True)
     used &= np.equal(failed, 0)
-
-    def apply(rows: Array | None, vectors: Array) -> Array:
-        own = np.arange(count) if rows is None else rows
-        product = np.empty_like(vectors) if used[own].all() else otherwise(rows, vectors)
-        for at in np.flatnonzero(used[own]):
-            right = vectors[at].take(order, axis=1).T
-            solved = dpbtrs(factors[own[at]], right, lower=True, overwrite_b=True)[0]
-            solved.T.take(place, axis=1, out=product[at], mode="clip")
-        return product
-
-    return apply
+    return Banded(order, factors, used, otherwise)

@@ -31,10 +31,11 @@ def starts(n_var):
 
 
 @pytest.mark.parametrize(
-    ("name", "bound"), [("quartic", 10.0), ("mixed powers", 10.0), ("cancelling squares", None)]
+    ("name", "options"),
+    list(zip(FLAT, [{}, {}, {"bound": None, "max_iter": 60}], strict=True)),
 )
-def test_a_flat_minimum_is_converged(name, bound):
-    pop = descend(FLAT[name], starts(4), bound)
+def test_a_flat_minimum_is_converged(name, options):
+    pop = descend(FLAT[name], starts(4), **options)
     assert set(pop.get("status")) == {"converged"}
     np.testing.assert_allclose(pop.get("X"), 1, atol=5e-3)
 

@@ -5,11 +5,12 @@
 The first `n_obj` rows i are objectives; the others, k, are constraints.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.lapack import dpbtrs, dtbtrs
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.batch import Batch
@@ -39,6 +40,31 @@ class LowRank:
         if factors.shape[1]:
             product += (vectors @ factors.mT)[:, :, ::-1].copy() @ factors
         return product
+
+
+@dataclass
+class Banded:
+    """An `Inverse` by the banded Cholesky factor of each start's B, where that is `used`."""
+
+    order: Array  # (n,) of the variables in the band
+    factors: Sequence[Array]  # in LAPACK's lower band storage
+    used: Array  # (K,)
+    otherwise: Inverse
+
+    def __call__(self, rows: Array | None, vectors: Array) -> Array:
+        own = np.arange(len(self.used)) if rows is None else rows
+        product = np.empty_like(vectors) if self.used[own].all() else self.otherwise(rows, vectors)
+        for i in np.flatnonzero(self.used[own]):
+            right = vectors[i].take(self.order, axis=1).T
+            product[i].T[self.order] = dpbtrs(self.factors[own[i]], right, lower=True)[0]
+        return product
+
+    def square(self, k: int, rows: Array) -> Array:
+        """Return rows · B⁻¹ · rowsᵀ of one start, for which one triangular solve is enough."""
+        if not self.used[k]:
+            return self.otherwise(np.array([k]), rows[None])[0] @ rows.T
+        half = dtbtrs(self.factors[k], rows.take(self.order, axis=1).T, "L", overwrite_b=True)[0]
+        return half.T @ half
 
 
 @dataclass

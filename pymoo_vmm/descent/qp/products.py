@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from pymoo_vmm.arrays import Array, combine
-from pymoo_vmm.descent.qp.problem import Inverse, LowRank
+from pymoo_vmm.descent.qp.problem import Banded, Inverse, LowRank
 
 # Below so many multiplications, a dense product takes less time than listing the nonzero entries.
 _WORTH_LISTING = 2e6
@@ -93,6 +93,10 @@ class Gram:
     def _square(self, rows: Array) -> None:
         inverse, (_, size, n) = self.inverse, rows.shape
         corner = self.Q[:, :size, :size]
+        if isinstance(inverse, Banded):
+            for k, own in enumerate(rows):
+                corner[k] = inverse.square(k, own)
+            return
         if not isinstance(inverse, LowRank) or size * size * n < _WORTH_LISTING:
             np.matmul(inverse(None, rows), rows.mT, out=corner)
             return
