@@ -55,7 +55,7 @@ class Curve:
             plans += self._into_gap(link)
         return Subproblems.merged(plans)
 
-    def corners(self) -> list[Subproblems]:
+    def corners(self, insist: bool = False) -> list[Subproblems]:
         """Minimise each objective from its best point, and from beyond it, past local minima."""
         last = len(self.P) - 1
         open_ends = [i for i in (0, 1) if not self.anchors.ends.settled[i * last, i]]

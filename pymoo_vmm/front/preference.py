@@ -45,10 +45,14 @@ class Preference:
 
     def excess(self, values: Array) -> Array:
         """Return how far each row of values is outside the region, in shares of the ranges."""
+        return np.maximum(self.misses(values).min(axis=1), 0.0)
+
+    def misses(self, values: Array) -> Array:
+        """Return by how much each row of values exceeds each box (columns); inside, below 0."""
         if self.ranges is None or self.bounds is None:
-            return np.zeros(len(values))
+            return np.zeros((len(values), 1))
         P = values[:, : len(self.ranges)] / self.ranges
-        return np.maximum(additive_epsilon(P, self.bounds / self.ranges).min(axis=1), 0.0)
+        return additive_epsilon(P, self.bounds / self.ranges)
 
     def subproblems(self, anchors: Anchors, corners: bool) -> Subproblems:
         """Return descents to the best compromises, or else to the corners of their regions."""

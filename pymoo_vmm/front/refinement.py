@@ -22,7 +22,7 @@ from pymoo_vmm.front.surface import Surface
 
 # An end whose ε-indicator is this share of the ranges behind the archive lies on a local front.
 LOCAL_EPSILON = 5e-3
-_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES, _MOST_CORNER_WAVES = 10, 4, 3
+_MOST_EXPLORING_WAVES, _MOST_PLACING_WAVES, _MOST_CORNER_WAVES = 10, 4, 5
 # Exploring ends after so many trial points for each point wanted, or if that is more, so many
 # times the trials of a descent from a random start. A small front is explored like one of 50.
 _EXPLORING_TRIALS, _EXPLORING_DESCENTS, _FEWEST_POINTS = 30, 3, 50
@@ -191,7 +191,7 @@ class Refinement:
 
     def _focus(self, anchors: Anchors, preference: Preference) -> Subproblems:
         """Return descents to the front's corners if one is missing, and then to the region."""
-        plan = Subproblems.merged(self._shape(anchors).corners())
+        plan = Subproblems.merged(self._shape(anchors).corners(insist=self.n_exploring > 0))
         if plan and not self.n_focusing and self.n_exploring < _MOST_CORNER_WAVES:
             ranges = np.ptp(anchors.P, axis=0) * anchors.frame.extent
             # A front that reaches some axes of objective space is likely to reach the others.

@@ -105,11 +105,14 @@ def select(archive: Archive, count: int, references: Array | None, scores: Score
     elif archive.frame.is_point:
         return rows[status[rows].argmin(0, keepdims=True)]
     elif len(rows) <= count:
-        chosen = rows
+        chosen = rows.copy()
     else:
         chosen = rows[_nearest(_even_references(P[rows], count), P[rows], status[rows])]
     if scores is not None:
         return chosen
+    if archive.preference is not None and references is None and count > 1:
+        best = rows[archive.preference.misses(archive.F).argmin(axis=0)]
+        chosen[nearest(P[best], P[chosen])] = best
     if references is None or len(references) > 1:
         duplicates = KDTree(P[chosen]).query_pairs(CONVERGED_TOLERANCE, output_type="ndarray")
         chosen = np.delete(chosen, duplicates[:, 1])

@@ -139,11 +139,15 @@ class Surface:
                 plans.append(self._aim_at(self._blends(parent[some], other[some], share), np.inf))
         return Subproblems.merged(plans)
 
-    def corners(self) -> list[Subproblems]:
-        """Push each corner from its best point, and scout for those that are still far off."""
+    def corners(self, insist: bool = False) -> list[Subproblems]:
+        """Push each corner from its best point, and scout for those that are still far off.
+
+        With `insist`, a corner that stays far off is tried from the next best point.
+        """
         anchors, weights = self.anchors, scalarizations.corner_weights(self.m)
         distance = (weights @ self.P.T).max(axis=1)
-        best = distance.argmin(axis=1)
+        tried = anchors.ends.settled.T & (distance > _MISSING_CORNER) & insist
+        best = np.where(tried, np.inf, distance).argmin(axis=1)
         corner = np.flatnonzero(~anchors.ends.settled[best, np.arange(len(best))])
         best = best[corner]
         ends = Subproblems.to_corners(corner, best, best, np.zeros(len(best)), weights[corner])
