@@ -10,14 +10,8 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.comparison._indicators import INDICATORS, Scorer
 from pymoo_vmm.comparison._runs import Run
 from pymoo_vmm.comparison._table import quartiles
-from pymoo_vmm.plot._drawing import (
-    STYLES,
-    Layer,
-    add_axes,
-    draw_points,
-    new_figure,
-    reference_layer,
-)
+from pymoo_vmm.plot._drawing import STYLES, Layer, add_axes, draw_points, new_figure
+from pymoo_vmm.plot._reading import SYMBOL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +35,13 @@ def draw(
     ended = {name: [r for r in runs if r.name == name and r.error is None] for name in names}
     shown = {name: _median_run(own, score, indicator) for name, own in ended.items() if own}
     extent = np.vstack([front, *(run.F for run in shown.values())])
-    reference = reference_layer(front, front_label)
+    labels = [SYMBOL.format("f", j + 1) for j in range(n_obj)]
+    reference = Layer(front, front_label)
     for i, (name, (colour, marker)) in enumerate(zip(names, cycle(STYLES), strict=False)):
         F = shown[name].F if name in shown else front[:0]
         remark = "failed" if name not in shown else "no feasible point"
         ax = add_axes(above, n_obj, n_rows, n_columns, i + 1)
-        draw_points(ax, [reference, Layer(F, name, colour, marker)], extent)
+        draw_points(ax, [reference, Layer(F, name, colour, marker)], labels, extent)
         ax.set_title(f"{name}, seed {shown[name].seed}" if len(F) else f"{name}: {remark}")
         if name in shown:
             _draw_curve(curves, ended[name], score, indicator, colour, marker)

@@ -27,20 +27,17 @@ _OBJECTIVE, _EXTRA = "pymoo_vmm.F{}", "pymoo_vmm.out."
 
 
 class LimitedProblem(Problem):
-    """Minimise `costs` · F under the problem's constraints, and then `rows` F <= `limits`.
-
-    Its variables are the real ones of the design `start`, whose others are held.
+    """Minimise `costs` · F under the problem's constraints, and then a · F <= b for each
+    row (a, b) of `limits`. Its variables are the real ones of the design `start`.
     """
 
-    def __init__(
-        self, problem: Problem, start: Array, costs: Array, rows: Array, limits: list[float]
-    ) -> None:
+    def __init__(self, problem: Problem, start: Array, costs: Array, limits: Array) -> None:
         self.report = None if overrides(problem, "evaluate") else problem.callback
         # pymoo's wrappers differentiate by themselves, which cannot be traced.
         while isinstance(problem, AutomaticDifferentiation | ElementwiseAutomaticDifferentiation):
             problem = problem.__object__
         self.problem, self.space, self.start = problem, Space.of(problem), start
-        self.costs, self.rows, self.limits = costs, rows, limits
+        self.costs, self.rows, self.limits = costs, limits[:, :-1], limits[:, -1].tolist()
         self.real = np.flatnonzero(~self.space.discrete)
         self.x0 = self.space.encode([start])[:, self.real]
         self.sizes = {"F": problem.n_obj, "G": problem.n_ieq_constr, "H": problem.n_eq_constr}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
@@ -71,10 +72,18 @@ def pick(
         if near is None:
             shares = np.eye(n_obj)[read_index("minimize", minimize, n_obj)]
         wish = np.zeros(n_obj) if near is None else _read_numbers("near", near, n_obj)
-        design = MinimaxSolver(res, front, shares / front.extent, wish, limits).solve(allowed)
+        solver = MinimaxSolver(res, front, shares / _ranges(res, front), wish, limits)
+        design = solver.solve(allowed)
     if design is None:
         raise ValueError(_conflict(front, assured, limits))
     return design
+
+
+def _ranges(res: Result, front: Designs) -> Array:
+    """Return the ranges of the whole front, of which a run with `ref_points` reports a part."""
+    with suppress(AttributeError):
+        return res.algorithm._running().method.progress.archive.preference.ranges.copy()
+    return front.extent
 
 
 def _choose(front: Designs, allowed: Population, weights: Array, knee: bool) -> Individual | None:
@@ -102,10 +111,8 @@ def _read_numbers(argument: str, given: ArrayLike, n_obj: int) -> Array:
 
 def _read_weights(given: ArrayLike, n_obj: int) -> Array:
     weights = _read_numbers("weights", given, n_obj)
-    if weights.min() < 0:
-        raise ValueError(f"weights must be {n_obj} finite number(s), none below 0, not {given!r}.")
-    if not weights.any():
-        raise ValueError("weights are all zero. Give a positive one to an objective that matters.")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError(f"weights must be {n_obj} finite numbers >= 0, not all zero: {given!r}.")
     return weights / weights.max()
 
 
@@ -124,10 +131,7 @@ def _read_limits(given: object, n_obj: int) -> Array:
 
 def _conflict(front: Designs, F: Array, limits: Array) -> str:
     """Say how far each limit would have to give, if the others stay."""
-    noise = (
-        f" Under noise, F counts with {CONFIDENCE} standard errors."
-        * front.errors("F").any().item()
-    )
+    noise = f" F includes {CONFIDENCE} standard errors." if front.errors("F").any() else ""
     for j in np.flatnonzero(limits < F.min(axis=0)):
         return (
             f"The front cannot meet F[{j}] <= {limits[j]:.10g}: on it, F[{j}] runs from "

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymoo.core.population import Population
 from pymoo.core.repair import NoRepair, Repair
 from pymoo.core.result import Result
 
+from pymoo_vmm.adapter.changes import shows_noise
 from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.decision._designs import Designs, own_field
@@ -46,20 +47,22 @@ class MinimaxSolver:
     n_eval: int = 0
     n_jac: int = 0
     own_gradient: bool = True
+    noisy: bool = False
 
     def solve(self, allowed: Population) -> Individual | None:
         """Return the best design, given the front's points within the limits; None if none is."""
         known = self._ranked(allowed, self.limits)[:1]
         starts = self._starts(known) if self._can_descend() else []
-        ends = self._ranked([self._minimise(start) for start in starts], self.limits)
+        ends = [self._minimise(start) for start in starts if not self.noisy]
+        # A descent through noise that the run did not know of ends on a lucky draw.
+        ends = [] if self.noisy else self._ranked(ends, self.limits)
         if ends and _converged(ends[0]):
             ends = self._settle_ties(ends[0]) or ends
         if not ends + known:
             return None
         best = self._ranked(ends + known, self.limits)[0]
-        confirmed = [
-            e for e in ends if _converged(e) and self._score(e) <= self._score(best) + _TIE
-        ]
+        tied = self._score(best) + _TIE
+        confirmed = [end for end in ends if _converged(end) and self._score(end) <= tied]
         # Of equally good designs, one with true weights and multipliers tells most.
         ceiling = self._score(known[0]) if known else np.inf
         design = copy.deepcopy(next((e for e in confirmed if self._score(e) <= ceiling), best))
@@ -107,8 +110,8 @@ class MinimaxSolver:
         lead = self._terms(start.F).argmax()
         for _ in range(np.count_nonzero(self.weights)):
             others = (self.weights > 0) & (np.arange(len(rows)) != lead)
-            below = rows[others] - rows[lead], offsets[others] - offsets[lead]
-            end = self._descend(start, rows[lead], self.limits, below, _MAX_STEPS)
+            below = np.column_stack([rows - rows[lead], offsets - offsets[lead]])[others]
+            end = self._descend(start, rows[lead], np.vstack([_upper(self.limits), below]))
             shares = np.nan_to_num(own_field(end, "weights") * self.front.extent)
             if not others.any() or shares[lead] >= -_TIE * np.abs(shares).sum():
                 return end
@@ -124,8 +127,7 @@ class MinimaxSolver:
         idle[np.where(self.weights > 0, shares, -np.inf).argmax()] = False
         if not idle.any():
             return []
-        no_rows = np.empty((0, len(extent))), np.empty(0)
-        other = self._descend(end, idle / extent, end.F, no_rows, _TIE_STEPS)
+        other = self._descend(end, idle / extent, _upper(end.F), _TIE_STEPS)
         if not self._ranked([other], end.F) or ((end.F - other.F) / extent).sum() <= _WORTHWHILE:
             return []
         # Once more, for the status and multipliers of the problem that was asked.
@@ -133,23 +135,20 @@ class MinimaxSolver:
         return [point for point in again if self._score(point) <= self._score(end) + _TIE]
 
     def _descend(
-        self, start: Individual, costs: Array, limits: Array, more: tuple[Array, Array], steps: int
+        self, start: Individual, costs: Array, limits: Array, steps: int = _MAX_STEPS
     ) -> Individual:
-        """Minimise `costs` · F under F <= `limits` and `more[0]` F <= `more[1]`."""
-        finite = np.isfinite(limits)
-        rows = np.vstack([np.eye(len(costs))[finite], more[0]])
-        problem = LimitedProblem(
-            self.res.problem, start.X, costs, rows, [*limits[finite], *more[1]]
-        )
+        problem = LimitedProblem(self.res.problem, start.X, costs, limits)
         algorithm = _algorithm(self.res, problem, steps, self.own_gradient)
         try:
             # Warnings advise on options that `pick` lacks. `solved` tells the outcome.
             with unwarned():
                 algorithm.setup(problem, seed=1)._state.warned = True
-                return problem.design(algorithm.run().pop[0])
+                end, run = algorithm.run().pop[0], algorithm._running()
+            self.noisy |= shows_noise(run.oracle.facts, run.log)
+            return problem.design(end)
         except NoJacobianError:
             self.own_gradient = False
-            return self._descend(start, costs, limits, more, steps)
+            return self._descend(start, costs, limits, steps)
         finally:
             self.n_eval += algorithm.evaluator.n_eval
             self.n_jac += algorithm.n_jac
@@ -160,6 +159,11 @@ class MinimaxSolver:
         return sorted(valid, key=lambda p: (self._score(p), (p.F / self.front.extent).sum()))
 
 
+def _upper(limits: Array) -> Array:
+    """Return F <= `limits`, where these are finite, in the form that `LimitedProblem` takes."""
+    return np.column_stack([np.eye(len(limits)), limits])[np.isfinite(limits)]
+
+
 def _converged(point: Individual) -> bool:
     return own_field(point, "status") == "converged"
 
@@ -168,28 +172,19 @@ def _algorithm(res: Result, problem: LimitedProblem, steps: int, own_gradient: b
     """Return a descent with those options of the run that say how to evaluate its problem."""
     run = res.algorithm
     own = getattr(run, "vmm", run)
-    options = {name: getattr(own, name) for name in _INHERITED if isinstance(own, VMM)}
+    owners = (own, run) if isinstance(own, VMM) else ()
+    options = {key: vars(o)[key] for o in owners for key in _INHERITED if key in vars(o)}
     if callable(options.get("gradient")):
         options["gradient"] = problem.gradient(own.gradient) if own_gradient else "auto"
     if getattr(own, "gradient", None) == "auto" and run.gradient_source == "finite":
         options["gradient"] = "finite"  # the trace has failed before
     # pymoo's recipe for whole numbers puts the repair on the operators.
     mating = getattr(run, "mating", None) or run
-    owners = getattr(mating, "crossover", None), getattr(mating, "mutation", None), mating, run
-    found = dict.fromkeys(getattr(owner, "repair", None) for owner in owners)
+    parts = getattr(mating, "crossover", None), getattr(mating, "mutation", None), mating, run
+    found = dict.fromkeys(getattr(part, "repair", None) for part in parts)
     if repairs := [r for r in found if isinstance(r, Repair) and type(r) is not NoRepair]:
         options["repair"] = OriginalRepair(repairs, res.problem, problem)
-    for name in {"workers", "timeout", "on_error"} & vars(run).keys():
-        options[name] = getattr(run, name)
-    options["executor"] = _running(getattr(run, "executor", None))
+    with suppress(Exception):  # there is no executor, or it has been shut down since the run
+        run.executor.submit(int)
+        options["executor"] = run.executor
     return VMM(x0=problem.x0, spread=False, max_iter=steps, **options)
-
-
-def _running(executor: Executor | None) -> Executor | None:
-    """Return the executor, or None if it has been shut down since the run."""
-    try:
-        if executor is not None:
-            executor.submit(int)
-    except Exception:  # each kind of executor has its own error for this
-        return None
-    return executor

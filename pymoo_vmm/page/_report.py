@@ -14,6 +14,8 @@ from pymoo_vmm.decision._designs import Designs
 from pymoo_vmm.decision._frame import tabulate
 from pymoo_vmm.page._progress import progress
 
+_INSERT = re.compile(r"/\* insert (\S+) \*/")
+
 
 def report(
     res: Result,
@@ -35,7 +37,7 @@ def report(
 
     front = shown = Designs.front(res, required=False)
     if not len(front) and res.pop is not None:  # the page then explains the nearest miss
-        ranked = sorted(res.pop, key=lambda p: np.nan_to_num(p.CV[0] + 0 * p.F.sum(), nan=np.inf))
+        ranked = sorted(res.pop, key=lambda p: (not np.isfinite([*p.F, *p.CV]).all(), *p.CV))
         shown = Designs(Population(ranked[:1]), res.problem)
     columns = tabulate(shown, variables, objectives, constraints, maximize)
     data = {
@@ -50,13 +52,9 @@ def report(
         "progress": progress(res, front.F[front.usable]),
     }
     # Without "<", no text of the user's can end the script that holds it.
-    parts = {
-        "data": json.dumps(data, default=_plain).replace("<", r"\u003c"),
-        "plotly": get_plotlyjs(),
-    }
-    page = re.sub(
-        r"/\* insert (\S+) \*/", lambda m: parts.get(m[1]) or _asset(m[1]), _asset("page.html")
-    )
+    parts = {"data": json.dumps(data, default=_plain).replace("<", r"\u003c")}
+    parts["plotly"] = get_plotlyjs()
+    page = _INSERT.sub(lambda found: parts.get(found[1]) or _asset(found[1]), _asset("page.html"))
     Path(path).write_text(page, "utf-8")
     return Path(path)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.plot._reading import SYMBOL, drawable
+from pymoo_vmm.plot._reading import drawable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,16 +18,8 @@ if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D  # type: ignore[import-untyped]
 
 # The palette of Okabe and Ito, made for colour blindness. Markers differ as well.
-STYLES = [
-    ("#0072B2", "o"),
-    ("#D55E00", "s"),
-    ("#009E73", "^"),
-    ("#CC79A7", "D"),
-    ("#E69F00", "v"),
-    ("#56B4E9", "P"),
-    ("#000000", "X"),
-    ("#666666", "*"),
-]
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#666666"
+STYLES = list(zip(_COLOURS, "os^DvPX*", strict=True))
 # The usual statuses get the clearest styles. Algorithms that give none have "front" and "other".
 _USUAL = ("converged", "stalled", "max_iter", "infeasible", "interrupted", "unbounded")
 _STYLE_OF = {"front": STYLES[0], "other": STYLES[5]} | dict(zip(_USUAL, STYLES, strict=False))
@@ -37,12 +29,12 @@ _LABEL_ROOM = 60  # characters that fit side by side along an axis
 
 @dataclass(frozen=True)
 class Layer:
-    """Points that are drawn alike, and share an entry in the legend."""
+    """Points that are drawn alike, and share an entry in the legend. By default, faint dots."""
 
     points: Array
     label: str
-    colour: str
-    marker: str
+    colour: str = "0.72"
+    marker: str = "."
     size: float = 16
     emphasised: bool = False
     errors: Array | None = None
@@ -57,10 +49,6 @@ class Layer:
         line = "-" if self.points.shape[1] > 3 else ""
         style: dict[str, Any] = {"color": self.colour, "marker": self.marker, "ls": line}
         return Line2D([], [], ms=11 if self.emphasised else 6, label=self.label, **style)
-
-
-def reference_layer(points: Array, label: str) -> Layer:
-    return Layer(points, label, "0.72", ".", size=8)
 
 
 def by_status(points: Array, status: Array) -> list[Layer]:
@@ -97,10 +85,7 @@ def axes_for(ax: "Axes | None", n_dim: int) -> "Axes":
 
 
 def draw_points(
-    axes: "Axes3D",
-    layers: list[Layer],
-    extent: Array | None = None,
-    labels: list[str] | None = None,
+    axes: "Axes3D", layers: list[Layer], labels: list[str], extent: Array | None = None
 ) -> None:
     """Draw layers on axes that take in the points `extent` too."""
     from pymoo.visualization.matplotlib import plt
@@ -108,12 +93,9 @@ def draw_points(
 
     n_dim = layers[0].points.shape[1]
     if n_dim > 3:
-        _draw_parallel(
-            axes, layers, extent, labels or [SYMBOL.format("f", j + 1) for j in range(n_dim)]
-        )
-        return
+        return _draw_parallel(axes, layers, labels, extent)
     with plt.rc_context():  # pymoo's constructor changes the global font
-        plot = Scatter(ax=axes, angle=(25, 45), labels=labels or "f")
+        plot = Scatter(ax=axes, angle=(25, 45), labels=labels)
     for layer in layers:
         style = {"marker": layer.marker, "s": layer.size, "linewidths": 0.3, "zorder": 2}
         if layer.emphasised:
@@ -142,7 +124,7 @@ def _bars(points: Array, errors: Array) -> Array:
 
 
 def _draw_parallel(
-    axes: "Axes", layers: list[Layer], extent: Array | None, labels: list[str]
+    axes: "Axes", layers: list[Layer], labels: list[str], extent: Array | None
 ) -> None:
     """Draw parallel coordinates. pymoo's PCP would draw into pyplot's current axes instead."""
     seen = np.vstack([layer.points for layer in layers]) if extent is None else extent

@@ -18,7 +18,6 @@ from pymoo_vmm.plot._drawing import (
     draw_points,
     draw_with_sides,
     finish,
-    reference_layer,
 )
 from pymoo_vmm.plot._reading import SYMBOL, descents, drawable, objectives_of, project, standings
 
@@ -64,7 +63,7 @@ def front(
         known = np.array(reference, dtype=float, ndmin=2)
         if known.shape[1:] != (n_obj,):
             raise ValueError(f"reference must have {n_obj} columns, not shape {known.shape}.")
-        layers.insert(0, reference_layer(known[drawable(known)] * signs, "reference front"))
+        layers.insert(0, Layer(known[drawable(known)] * signs, "reference front"))
     if picked is not None:
         point = objectives_of(picked, objectives)[None]
         layers.append(Layer(point, "picked", "black", "*", size=220, emphasised=True))

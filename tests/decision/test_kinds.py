@@ -101,6 +101,18 @@ def test_under_noise_limits_hold_with_confidence_and_nothing_is_evaluated(how, l
         pick(res, at_most={0: 110}, **how)
 
 
+def test_noise_that_the_run_did_not_know_of_is_not_solved_through():
+    class Shaky(Box):
+        rng = np.random.default_rng(0)
+
+        def _evaluate(self, x, out, *args, **kwargs):
+            super()._evaluate(x, out)
+            out["F"][0] = out["F"][0] + self.rng.normal(0, 20, len(x))
+
+    design = pick(box_front(Shaky()), minimize=1, at_most={0: 250})
+    assert design.F[0] == 200 and not design.get("solved")
+
+
 def test_tables_and_pictures_show_the_errors():
     res = noisy_box()
     across, up = (line.get_xydata()[:2] for line in plot.front(res).axes[0].lines)

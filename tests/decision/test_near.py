@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 from pymoo.problems.functional import FunctionalProblem
 from scipy.optimize import minimize as scipy_minimize
 
-from pymoo_vmm import pick
+from pymoo_vmm import VMM, pick
 from tests.decision.support import Box, box_front, result_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -29,6 +30,13 @@ def test_a_limit_or_the_end_of_the_front_stops_the_approach():
     res = box_front(Box())
     assert pick(res, near=[300, 0.005], at_most={0: 250}).F[0] == pytest.approx(250, rel=1e-5)
     np.testing.assert_allclose(pick(res, near=[0, 1]).F, [100, 0.02], rtol=1e-5)
+
+
+def test_a_region_of_interest_keeps_the_scale_of_the_whole_front():
+    problem, wish = get_problem("zdt1", n_var=3), np.array([0.0, 0.6])
+    design = pick(minimize(problem, VMM(6, ref_points=[wish]), seed=1), near=wish)
+    # Both ranges are 1, so f₁ = 1 - √f₁ - 0.6.
+    assert design.F[0] == pytest.approx(((2.6**0.5 - 1) / 2) ** 2, abs=0.005)
 
 
 def test_the_worst_objective_of_the_start_need_not_be_the_worst_of_the_answer():

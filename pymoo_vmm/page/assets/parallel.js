@@ -119,7 +119,7 @@ function drawLines() {
   const line = pen("lines");
   const kept = new Set(state.rows);
   const width = crowded ? 1 / devicePixelRatio : 1.2; // lines of one pixel are much the fastest
-  const opacity = (count) => Math.min(0.85, Math.max(0.12, 8 / Math.sqrt(count)));
+  const opacity = (count) => Math.min(0.85, Math.max(0.12, 5 / Math.sqrt(count)));
   const others = allRows.filter((row) => !kept.has(row));
   const stride = Math.ceil(others.length / MOST_POINTS); // a sample shows where they run
   others.forEach((row, count) => count % stride || line(row, FADED, width, crowded ? 0.4 : 0.7));
