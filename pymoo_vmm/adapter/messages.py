@@ -69,6 +69,9 @@ def verdict(
     if findings is None:
         failed = total - counts[CONVERGED] - counts[LIVE]
         return Verdict(f"{message}.", success, bool(alarming or 2 * failed > total))
+    if len(rows := np.flatnonzero(settings.paired)):
+        names = ", ".join(f"G[{row}]" for row in rows)
+        message += f". {names} were solved as equalities, which hold to {settings.eq_tolerance:g}"
     if findings.equalities:
         return Verdict(f"{message}. {_equalities(findings.equalities)}", False, True)
     return Verdict(f"{message}." + ("" if alarming else _story(findings, spent)), success, alarming)
@@ -115,8 +118,10 @@ def _story(findings: Findings, counts: Array) -> str:
         kind = "The problem is flat in places (a rounded variable, perhaps), so evolution helped"
     elif findings.local_fronts:
         kind = "The problem has local fronts, and this is the best one found"
+    elif findings.tested and not findings.unbeaten:
+        kind = "The front was still moving, so a larger budget may find a better one"
     elif findings.tested:
-        kind = "Slopes led to the front, and no other was found"
+        kind = f"Slopes led to this front, and {findings.unbeaten:,} further trials found no better"
     else:
         kind = "No search for other fronts was made"
     return f" {kind}. After the first sample, evaluations went: {', '.join(spent)}."

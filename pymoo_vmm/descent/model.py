@@ -117,13 +117,14 @@ def offsets(model: RowMap, values: Array, settings: Settings) -> Array:
     G = with_margin(G, settings)
     if settings.monotone:
         # Closing the last of an equality's tolerance could cost an objective.
-        H = H * (settings.violation(values) > 0)[:, None]
+        outside = (settings.violation(values) > 0)[:, None]
+        G, H = np.where(settings.paired, G * outside, G), H * outside
     return np.concatenate([c, G, H, -H], axis=1)
 
 
 def with_margin(G: Array, settings: Settings) -> Array:
     """Return scaled inequalities, raised so that steps end inside."""
-    margin = max(_MARGIN, settings.rounding)
+    margin = np.where(settings.paired, 0.0, max(_MARGIN, settings.rounding))
     # A feasible point stays feasible for the subproblem, however thin the feasible set.
     return np.where(G > 0, G + margin, np.minimum(G + margin, 0.0))
 

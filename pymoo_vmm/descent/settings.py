@@ -39,6 +39,13 @@ class Settings:
     precision: float = float(np.finfo(float).eps)
     ieq_tolerance: float = 0.0
     eq_tolerance: float = EQUALITY_TOLERANCE
+    # The rows of G that are h and -h. They have the tolerance of an equality.
+    paired: Array | bool = False
+
+    @property
+    def ieq_tolerances(self) -> Array:
+        """How far each row of G may exceed 0."""
+        return np.where(self.paired, self.eq_tolerance, self.ieq_tolerance)
 
     @property
     def n_values(self) -> int:
@@ -119,7 +126,7 @@ class Settings:
 
     def violation(self, values: Array) -> Array:
         """Return pymoo's constraint violation of each row of values: 0 means feasible."""
-        G = values[:, self.ieq_rows] - self.ieq_tolerance
+        G = values[:, self.ieq_rows] - self.ieq_tolerances
         H = np.abs(values[:, self.n_obj + self.n_ieq :]) - self.eq_tolerance
         return np.maximum(G, 0).sum(axis=1) + np.maximum(H, 0).sum(axis=1)
 

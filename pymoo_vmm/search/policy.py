@@ -123,7 +123,7 @@ class Policy:
         refinement_short: Whether it lacked the budget, or more than its share of that.
         n_fruitless: Waves of restarts in a row that did not advance the front.
         n_finishes: The finishes due to the budget, of which the last began with `reserve` left.
-        model_erred: Whether a model was inaccurate when the first descents began.
+        model_erred: Whether a model was inaccurate after its trial, or at the first descents.
         ending: Whether the run ends when nothing more is due.
     """
 
@@ -244,9 +244,11 @@ class Policy:
         short = self._room(now) <= _FINISH_SHARE**self.n_finishes
         # A termination that watches for stagnation ends the run without notice.
         still = self.stagnation >= _ROUGH * now.generation and self.last_finish < self.last_advance
-        if self.origin is None and self._may_descend(now):
+        first = self.origin is None and self._may_descend(now)
+        modelled = self.rewards[Stage.model].spent > (0 if first else _MODEL_TRIAL / _WAIT)
+        self.model_erred |= self.origin is None and modelled and not now.model_accurate
+        if first:
             self.due = [Stage.descend]
-            self.model_erred = self.rewards[Stage.model].spent > 0 and not now.model_accurate
         elif wanted and not self.refinement_failed and self._has_lasted(now):
             self.due = [Stage.refine]
         elif Stage.evolve not in now.able:

@@ -67,14 +67,16 @@ class Findings:
 
     Attributes:
         tested: Whether descents have been judged, and evolution has tried to beat them.
+        unbeaten: The evaluations that have looked for a better front in vain, since the last.
         local_fronts: Whether descents ended behind the front.
         plateaus: Whether some variable or objective has no derivative in most places.
         rough: Whether most descents failed, as on steps, kinks and noise.
-        equalities: The rows of G that are equalities.
+        equalities: The rows of G that can hold only where they are exactly 0.
         noise: (rows,) The mean deviation of one evaluation on the front; None without noise.
     """
 
     tested: bool
+    unbeaten: int
     local_fronts: bool
     plateaus: bool
     rough: bool

@@ -141,6 +141,7 @@ class Search:
 
     def plan(self, budget: Budget) -> None:
         self.budget = budget
+        self._pair_constraints()
         budget.endless &= self.visited is None or not self.visited.exhausted
         if self.done and budget.endless and (self.goal.evolve or self.goal.draw):
             self._reopen()
@@ -191,6 +192,7 @@ class Search:
                 self._collect(wave)
 
     def report(self, unobserved: Trials | None = None) -> Points:
+        self._pair_constraints()
         if self._shown is not None:
             return self._shown
         with np.errstate(all="ignore"):
@@ -214,9 +216,10 @@ class Search:
         return None if wave is None else wave.report()
 
     def findings(self) -> Findings:
-        diagnosis = self.descents.diagnosis
+        diagnosis, policy = self.descents.diagnosis, self.policy
         return Findings(
-            tested=diagnosis.n_judged > 0 and self.policy.rewards[Stage.evolve].spent > 0,
+            tested=diagnosis.n_judged > 0 and policy.rewards[Stage.evolve].spent > 0,
+            unbeaten=int(policy.exploration - max(policy.last_advance, policy.origin or 0.0)),
             local_fronts=diagnosis.local_fronts,
             plateaus=diagnosis.plateaus,
             rough=not diagnosis.trusted or diagnosis.binary_constraints,
@@ -235,6 +238,7 @@ class Search:
     def resume(self, record: SearchRecord, earlier: Trials) -> None:
         """Go on from the record of a search, and from its evaluations."""
         with np.errstate(all="ignore"):
+            self._pair_constraints(earlier)
             self.progress.archive = report.recorded(record.known, record.typical, self.progress)
             self.progress.references, self.done = record.references, record.done
             self.descents.runaways = record.runaways
@@ -244,6 +248,13 @@ class Search:
             self.descents.n_started = int(record.known.start.max(initial=0)) + 1
             self.observe(earlier)
         self._shown = shown
+
+    def _pair_constraints(self, results: Trials | None = None) -> None:
+        """Make equalities of opposite inequalities. Settings are no part of a checkpoint."""
+        equalities = self.evolution.equalities
+        if results is not None and len(results) and self.settings.n_ieq:
+            equalities.see_scattered(self.settings.inequalities(results.values[results.scattered]))
+        self.settings.paired = equalities.paired if equalities.paired.any() else False
 
     def _running(self) -> list[Points]:
         return [] if self.descents.wave is None else [self.descents.wave.report()]
@@ -284,6 +295,7 @@ class Search:
             self._show(results)
             return
         if (scattered := results.scattered).any():
+            self._pair_constraints(results)
             progress.calibrate(
                 [self.descents.candidates.values, results.values[scattered]], not policy.exploration
             )

@@ -80,7 +80,7 @@ def read(
     m, end = settings.n_obj, settings.n_obj + settings.n_ieq
     void = penalties(values, m)
     Y = np.where(void, np.nan, values)
-    Y[:, m:end] -= settings.ieq_tolerance
+    Y[:, m:end] -= settings.ieq_tolerances
     violations = (Y[:, m:end] > 0).sum(axis=0)
     keys = m + np.argsort(-violations, kind="stable")[: np.count_nonzero(violations)]
     own, others = np.sort(keys[:_MOST_INEQUALITIES]), keys[_MOST_INEQUALITIES:]

@@ -1,5 +1,6 @@
 """Steps, flags, penalties and several basins: the search keeps what it saw, and finds the front."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -77,16 +78,49 @@ def test_a_rough_run_ends_by_itself_without_alarm():
 
 
 @seeds
-@pytest.mark.parametrize(
-    "rows", [lambda h: [h, -h], lambda h: [np.abs(h)], lambda h: [h * h]], ids=["±h", "|h|", "h²"]
-)
-def test_an_equality_written_as_inequalities_is_named(rows, seed):
+@pytest.mark.parametrize("rows", [lambda h: [np.abs(h)], lambda h: [h * h]], ids=["|h|", "h²"])
+def test_an_equality_that_only_touches_zero_is_named(rows, seed):
     n_ieq = 1 + len(rows(1.0))
     problem = Plain(
         along_first, 3, G=lambda x: [x[:, 0] - 5, *rows(x.sum(axis=1) - 1)], n_ieq=n_ieq
     )
     with pytest.warns(UserWarning, match=r"constraint in G\[1\].*n_eq_constr"):
         assert not minimize(problem, VMM(10), ("n_eval", 600), seed=seed).success
+
+
+def first_two(x):
+    return [x[:, 0], x[:, 1]]
+
+
+def on_a_sphere(x):
+    h = np.sum(x**2, axis=1) - 1
+    return [x[:, 0] - 5, h, -3 * h]
+
+
+@pytest.mark.parametrize("gradient", ["auto", "finite"])
+def test_two_opposite_inequalities_are_solved_as_an_equality(gradient):
+    problem = Plain(first_two, 3, G=on_a_sphere, n_ieq=3)
+    res = minimize(problem, VMM(10, gradient=gradient, surrogate=False), seed=1)
+    assert res.success and len(res.F) == 10 and "G[1], G[2] were solved as" in res.message
+    np.testing.assert_allclose(np.hypot(*res.F.T), 1, atol=1e-4)
+    np.testing.assert_allclose(res.F.min(axis=0), -1, atol=1e-3)
+    again = pickle.loads(pickle.dumps(res.algorithm))
+    assert again.opt.get("feas").all() and len(again.opt) == 10
+
+
+def test_a_thin_band_keeps_its_own_width():
+    def band(x):
+        return [x.sum(axis=1) - 1 - 1e-6, 1 - 1e-6 - x.sum(axis=1)]
+
+    res = minimize(Plain(along_first, 3, G=band, n_ieq=2), VMM(5), ("n_eval", 300), seed=1)
+    assert (res.G <= 0).all() and "equalit" not in res.message
+
+
+def test_wide_plateaus_are_crossed_and_prove_nothing():
+    res = minimize(problem_of("floor-corners"), VMM(), ("n_eval", 2000), seed=1)
+    # On the front of the smooth objectives, their roots add up to that of 40.
+    assert np.sqrt(res.F).sum(axis=1).min() < np.sqrt(40) and len(res.F) > 10
+    assert "converged" not in res.pop.get("status")
 
 
 def test_a_clipped_constraint_around_a_small_region_is_no_equality():

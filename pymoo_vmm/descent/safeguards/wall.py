@@ -17,9 +17,9 @@ MOST_HITS = 5
 def behind(old: Linearisation, new: Linearisation, settings: Settings) -> tuple[Array, Array]:
     """Return whose trial has gone behind a wall, and who has been behind one at both points."""
     G = settings.ieq_rows
-    flat = new.values[:, G] > settings.ieq_tolerance
+    flat = new.values[:, G] > settings.ieq_tolerances
     if flat.any():
         flat &= ~new.J[:, G].any(axis=2)
-    hit = flat & (old.values[:, G] <= settings.ieq_tolerance)
+    hit = flat & (old.values[:, G] <= settings.ieq_tolerances)
     trapped = flat & (old.values[:, G] == new.values[:, G])
     return np.asarray(hit.any(axis=1)), np.asarray(trapped.any(axis=1))

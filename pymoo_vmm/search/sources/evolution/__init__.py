@@ -56,8 +56,6 @@ class EvolutionSource:
     def _watch_constraints(self, results: Trials, view: View) -> None:
         G = view.settings.inequalities(results.values)
         self.equalities.see(G)
-        if results.scattered.any():
-            self.equalities.see_scattered(G[results.scattered])
         own = results.origin == Origin.evolution
         self.equalities.see_mutations(G[own & (results.tag % len(Operator) == Operator.GAUSSIAN)])
 
