@@ -46,6 +46,7 @@ nav:
       - Coming from NSGA-II: nsga2.md
       - Simulators and parallel runs: simulators.md
       - Noisy problems: noise.md
+      - Journals and laboratories: laboratory.md
       - Large problems: large.md
       - A region of interest: preferences.md
       - Choosing an algorithm: choosing.md

@@ -12,7 +12,7 @@ import sys
 # Must be set before NumPy loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import elementwise, growth, preferences, quality, rough, scale, speed
+from benchmarks import elementwise, growth, laboratory, preferences, quality, rough, scale, speed
 from benchmarks.tables import chosen_tables
 
 
@@ -52,6 +52,8 @@ TABLES = {
     "scale": scale.sizes,
     "growth": growth.evaluations,
     "points": growth.points,
+    "laboratory": laboratory.campaigns,
+    "journal": laboratory.overhead,
     "parallel": script("benchmarks.parallel"),
 }
 

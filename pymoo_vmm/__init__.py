@@ -3,10 +3,12 @@
 from pymoo_vmm import baselines, plot
 from pymoo_vmm.adapter.rounds import evaluations
 from pymoo_vmm.algorithm import VMM
+from pymoo_vmm.campaign import suggest
 from pymoo_vmm.comparison import compare
 from pymoo_vmm.decision import pick, to_frame
 from pymoo_vmm.derivatives import check_gradients
 from pymoo_vmm.hybrid import HybridMOEAD, seed_population
+from pymoo_vmm.journal.layout import Journal
 from pymoo_vmm.page import report
 
 __version__ = "0.2.0"
@@ -14,6 +16,7 @@ __version__ = "0.2.0"
 __all__ = [
     "VMM",
     "HybridMOEAD",
+    "Journal",
     "baselines",
     "check_gradients",
     "compare",
@@ -22,5 +25,6 @@ __all__ = [
     "plot",
     "report",
     "seed_population",
+    "suggest",
     "to_frame",
 ]

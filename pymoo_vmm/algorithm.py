@@ -1,5 +1,6 @@
 """`VMM`: its options."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -19,6 +20,7 @@ from pymoo_vmm.descent.state import Starts
 from pymoo_vmm.front.preference import DEFAULT_WIDTH, Preference
 from pymoo_vmm.front.rays import along_rays
 from pymoo_vmm.front.subset import by_rays
+from pymoo_vmm.journal.layout import Journal
 from pymoo_vmm.search.independent import Independent
 from pymoo_vmm.search.population import Ranked
 from pymoo_vmm.search.protocol import Method
@@ -65,6 +67,8 @@ class VMM(RoundAlgorithm):
         timeout: The seconds after which an evaluation is killed, or on an executor abandoned.
         on_error: "raise", or "skip" to record an evaluation that raises or times out as failed.
         asynchronous: Whether each free worker gets a new point at once. Seeds then do not repeat.
+        journal: A CSV file, or a `Journal`, that gets each evaluation as it finishes. Its rows
+            are taken up by the next run, and count toward `n_eval`.
         noisy: Whether a design's values vary, so that they must be estimated; "auto" finds out.
         **kwargs: The options of every pymoo algorithm, such as `seed` or `callback`.
     """
@@ -99,7 +103,7 @@ class VMM(RoundAlgorithm):
         eps: float = 1e-8,
         max_iter: int = 500,
         executor: Any = None,
-        journal: Any = None,
+        journal: Journal | str | os.PathLike[str] | None = None,
         workers: int | None = None,
         timeout: float | None = None,
         on_error: str = "raise",

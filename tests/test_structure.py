@@ -13,7 +13,7 @@ PACKAGE = Path(pymoo_vmm.__file__).parent
 # A part may import those before it.
 ORDER = """
 arrays batch interrupts plain outputs problems trials journal descent front autodiff evaluation
-derivatives surrogate noise search checkpoint adapter algorithm baselines hybrid decision plot
+derivatives surrogate noise search checkpoint adapter algorithm campaign baselines hybrid decision plot
 comparison page __init__
 """.split()  # noqa: SIM905
 

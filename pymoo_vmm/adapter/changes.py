@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
-from types import FunctionType
+from types import CodeType, FunctionType
 
 import numpy as np
 from pymoo.core.problem import Problem
@@ -35,6 +35,24 @@ def fingerprint(problem: Problem) -> dict[str, int]:
     """Return a checksum of each attribute of a problem. It runs none of the problem's code."""
     own = {name: value for name, value in vars(problem).items() if name not in _IGNORED}
     return {name: _checksum(value, _DEPTH) for name, value in own.items()}
+
+
+def definition(problem: Problem) -> list[int]:
+    """Return checksums of a problem's attributes, its code, and the numbers that the code names."""
+    classes = [cls for cls in type(problem).__mro__ if not issubclass(Problem, cls)]
+    named = [item for cls in classes for name, item in vars(cls).items() if name[:2] != "__"]
+    found = [*named, *(item for name, item in vars(problem).items() if name not in _IGNORED)]
+    sums, seen = [*fingerprint(problem).values(), *(_checksum(item, 1) for item in named)], set()
+    for item in found:
+        if isinstance(item, FunctionType) and item not in seen:
+            seen.add(item)
+            found += [item.__code__, *map(item.__globals__.get, item.__code__.co_names)]
+        elif isinstance(item, CodeType):
+            found += [constant for constant in item.co_consts if isinstance(constant, CodeType)]
+            sums.append(_checksum((item.co_code.hex(), item.co_names, item.co_consts), 2))
+        elif isinstance(item, float | np.ndarray):
+            sums.append(_checksum(item, 0))
+    return [zlib.crc32(type(problem).__name__.encode()), *sums]
 
 
 def _checksum(value: object, depth: int) -> int:
@@ -119,17 +137,17 @@ class Monitor:
             self._judge(new[own][0], facts)
         elif not np.array_equal(old, new, equal_nan=True):
             for row in np.flatnonzero(np.isfinite(old + new).all(axis=1)):
-                if _differ(old[row], new[row], facts):
+                if differ(old[row], new[row], facts):
                     self.doubt(X[[row]], [old[row], new[row]], position, set(), facts)
 
     def _judge(self, values: Array, facts: Facts) -> None:
         first, *later = self.seen
-        if not _differ(first, values, facts, 0.0 if self.suspects else _LEAST_CHANGE):
+        if not differ(first, values, facts, 0.0 if self.suspects else _LEAST_CHANGE):
             self.harmless |= self.suspects
         elif not later:
             self.seen, self.wants_repeat = [first, values], True
             return
-        elif _differ(later[0], values, facts, 0.0):
+        elif differ(later[0], values, facts, 0.0):
             facts.add_noise(np.maximum(distance(first, values), distance(later[0], values)))
         else:
             self.changed = True
@@ -163,7 +181,8 @@ def without_rounding(old: Array, new: Array, log: Log) -> Array:
     return np.where(np.isclose(new, old, rtol=0, atol=_CANCELLATION * first), old, new)
 
 
-def _differ(a: Array, b: Array, facts: Facts, least: float = _LEAST_CHANGE) -> bool:
+def differ(a: Array, b: Array, facts: Facts, least: float = _LEAST_CHANGE) -> bool:
+    """Return whether two results of one design differ by more than rounding and known noise."""
     # A constraint's value near 0 has the rounding of larger terms, such as the other values.
     size = np.full(len(a), np.median(np.abs(np.nan_to_num(a))))
     size = np.where(np.abs(a) < _LEAST_CHANGE * size, size, 0.0)

@@ -26,6 +26,7 @@ from pymoo_vmm import checkpoint, interrupts
 from pymoo_vmm.adapter import execution, messages, results, starting, storing, telling
 from pymoo_vmm.adapter.bounds import avoid_bounds, narrowed
 from pymoo_vmm.adapter.changes import BOUNDS
+from pymoo_vmm.adapter.journaling import Journaling
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.output import DescentOutput
 from pymoo_vmm.adapter.run import Run, RunState, Work
@@ -89,6 +90,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
 
     def _clear(self) -> None:
         self._run: Run | None = None
+        self._journal = Journaling()
         self._state, self._views = RunState(), _Views()
         # The problem that the oracle calls, and the descents' iterates in this generation.
         self._called: Problem | None = None
@@ -157,8 +159,14 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         if x0 is not None and len(rows := starting.known_rows(x0, settings, oracle)):
             told = telling.read_told(list(x0[rows]), settings, oracle.space)
             run.adopt(told.trials, told.extras)
+        self._open_journal()
         self._options.warn_of_hidden_constraints(type(self).__name__)
         self.start_time = time.time()
+
+    def _open_journal(self) -> None:
+        if self._options.journal is not None and not self._journal.lock:
+            with self._lent() as run, self._journal.running():
+                self._journal.attach(run, self._options)
 
     @property
     def is_finished(self) -> bool:
@@ -259,10 +267,16 @@ class RoundAlgorithm(execution.Execution, Algorithm):
                 super().next()
             return
         self._open_generation(told=False)
+        with self._journal.running():
+            self._evaluate_generation()
+
+    def _evaluate_generation(self) -> None:
+        generation = self._state.n_generations
         with self._lent() as run:
             end = max(self.start_time + run.limits.seconds, time.time())
             run.oracle.caller.deadline = end + _GRACE_SECONDS
             try:
+                self._journal.choose_gradients(run, self._options)
                 while not self._step(run):
                     pass
             except interrupts.TimeLimitError:
@@ -272,7 +286,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             self._close_generation()
         else:
             self.termination.update(self)
-            warnings.warn("No evaluation finished within the time limit.", stacklevel=4)
+            warnings.warn("No evaluation finished within the time limit.", stacklevel=5)
 
     def _step(self, run: Run) -> bool:
         """Evaluate the next batch ourselves, and return whether that completes a generation."""
@@ -318,7 +332,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             trials = run.ask(count)
             state.last_asked = trials.id.tolist() if count is None else []
         infills = Population.new(X=run.oracle.space.decode(trials.X.copy()), vmm_id=trials.id)
-        return infills.set("n_gen", self.n_iter, "n_iter", self.n_iter)
+        infills.set("n_gen", self.n_iter, "n_iter", self.n_iter)  # returns None if it is empty
+        return infills
 
     def advance(self, infills: Population | None = None, **kwargs: object) -> Population | Result:
         """Take any evaluated points, with F, G and H, and with dF, dG and dH if these are known."""
@@ -365,6 +380,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
 
     def _count_from_here(self) -> None:
         """Begin a generation, if the last one is closed."""
+        self._open_journal()
         state = self._state
         # Counted by us, since a checkpoint may be taken before pymoo has moved its counter.
         self.n_iter = state.n_generations + 1
@@ -457,7 +473,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             verdict = self._verdict()
             if verdict.alarming and not state.warned:
                 state.warned = True
-                warnings.warn(f"{type(self).__name__}: {verdict.message}", stacklevel=5)
+                warnings.warn(f"{type(self).__name__}: {verdict.message}", stacklevel=6)
 
     def _verdict(self) -> messages.Verdict:
         run, in_doubt = self._run, self._state.monitor.in_doubt
@@ -466,6 +482,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         return messages.verdict(self._points(), self._settings, findings, counts, in_doubt)
 
     def _close(self) -> None:
+        self._journal.close()
         if getattr(self.display, "progress", None):
             self.display.finalize()
             self.display.progress = None

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 from pymoo.core.evaluator import Evaluator
+from pymoo.core.problem import Problem
 
 from pymoo_vmm.adapter.changes import Monitor, note_replicates, shows_noise, without_rounding
 from pymoo_vmm.adapter.differentiating import Differentiator
@@ -41,6 +42,7 @@ class Owner(Protocol):
     """The algorithm, as a run sees it."""
 
     evaluator: Evaluator
+    problem: Problem
 
     def _reequip(self) -> tuple[Settings, Oracle]:
         """Return the settings and a new oracle, for the problem as it is now."""
@@ -128,6 +130,7 @@ class Run:
         asynchronous: Whether each free worker gets a trial at once, so none are prepared ahead.
         listeners: Functions that are told of each evaluation as it finishes.
         own_listeners: Those that are told only of the evaluations that the oracle has made.
+        on_discard: It is called when logged values have turned out not to be the problem's.
     """
 
     def __init__(self, owner: Owner, state: RunState, work: Work, log: Log, size: int) -> None:
@@ -136,6 +139,7 @@ class Run:
         self.limits = Limits(np.inf, np.inf, 0.0)
         self.listeners: list[Listener] = []
         self.own_listeners: list[Listener] = []
+        self.on_discard: Callable[[], None] = lambda: None
         self.takes_single_rows = self.asynchronous = False
         self.noisy: bool | str = False
         self._valid_from: int | None = None
@@ -297,10 +301,13 @@ class Run:
         """Take in trials from before the run. They are not counted, and pending ones are out."""
         done = earlier.state != State.pending
         if done.any():
-            own = earlier.take(done)
-            self.log.append(own, design_keys(own.X), {k: v[done] for k, v in extras.items()})
+            own, extras = earlier.take(done), {k: v[done] for k, v in extras.items()}
+            # A checkpoint may still await what its journal has.
+            rows = self.queue.match(own, keys := design_keys(own.X))
+            self.log.pending.trials.id[rows[rows >= 0]] = own.id[rows >= 0]
+            self.queue.finish(own, keys, rows, extras, final=True, deliver=False)
             note_replicates(own, self.oracle.facts)
-            self._show_earlier(own.take(own.state != State.discarded))
+            self._show_earlier(own.take((own.state != State.discarded) & (rows < 0)))
         if not done.all():
             own = replace(Trials.at(earlier.X[~done], Origin.user), id=earlier.id[~done])
             own.id = self.log.numbered(own.id)
@@ -527,6 +534,7 @@ class Run:
             monitor.changed, monitor.design, monitor.seen = False, None, []
             monitor.suspects, monitor.wants_repeat = set(), False
             self.rebuild()
+            self.on_discard()
         elif self._needs_estimates():
             self.update_estimates()
         elif monitor.wants_repeat and monitor.design is not None:

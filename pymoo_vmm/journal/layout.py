@@ -51,10 +51,10 @@ class Layout:
         own: The headings of the journal's other columns.
     """
 
-    def __init__(self, journal: Journal | str | os.PathLike[str], problem: Problem, space: Space):
-        journal = journal if isinstance(journal, Journal) else Journal(journal)
-        if not isinstance(journal.path, str | os.PathLike) or Path(journal.path).is_dir():
-            raise ValueError(f"journal must be a file's path or a Journal, not {journal.path!r}.")
+    def __init__(self, journal: object, problem: Problem, space: Space) -> None:
+        journal = Journal(journal) if isinstance(journal, str | os.PathLike) else journal
+        if not isinstance(journal, Journal) or Path(journal.path).is_dir():
+            raise ValueError(f"journal must be a file's path or a Journal, not {journal!r}.")
         self.path, self.space = Path(journal.path).expanduser().resolve(), space
         counts = {"f": problem.n_obj, "g": problem.n_ieq_constr, "h": problem.n_eq_constr}
         f, g, h = ([f"{letter}{i + 1}" for i in range(n)] for letter, n in counts.items())

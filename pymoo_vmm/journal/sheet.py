@@ -28,7 +28,7 @@ class Sheet:
     """
 
     def __init__(self, path: Path, names: Sequence[str], words: Sequence[str]) -> None:
-        self.path, self.stamp = path, storage.stamp(path)
+        self.path, self.stamp, self.words = path, storage.stamp(path), "".join(words)
         storage.require_size(path, self.stamp[0])
         data = path.read_bytes() if path.exists() else b""
         if path.suffix.lower() in (".xlsx", ".xls", ".ods") or data.startswith(b"PK\3\4"):
@@ -81,6 +81,7 @@ class Sheet:
         text = "".join(self.lines)
         text += self.newline * (text[-1:] not in "\r\n") + "".join(added)
         try:
+            self.words.encode(self.encoding)
             data = (self.bom + text).encode(self.encoding, "surrogateescape")
         except UnicodeEncodeError:
             self.bom, self.encoding = "\ufeff", "utf-8"
@@ -88,6 +89,11 @@ class Sheet:
         if storage.stamp(self.path) != self.stamp:
             raise RuntimeError(f"{self.path} was saved by another program just now. Try again.")
         storage.replace(self.path, data)
+        self.stamp = storage.stamp(self.path)
+
+    def append(self, lines: list[str], sync: bool) -> None:
+        """Add lines to a file that `replace` has written."""
+        storage.append(self.path, "".join(lines).encode(self.encoding, "replace"), sync)
         self.stamp = storage.stamp(self.path)
 
 

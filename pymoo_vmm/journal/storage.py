@@ -33,6 +33,8 @@ class Lock:
         self.path, self.pid = Path(f"{path}.lock"), None
         while self.pid is None:
             with _explained(path):
+                if path.exists():
+                    path.open("ab").close()  # Write protection is found before anything is paid.
                 self.file = self.path.open("ab")
             try:
                 _lock(self.file.fileno())
@@ -106,7 +108,6 @@ def replace(path: Path, data: bytes) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             if path.exists():
-                path.open("ab").close()  # A rename alone would override write protection.
                 shutil.copymode(path, temporary)
             temporary.replace(path)
     finally:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pymoo_vmm.journal import cells
 from pymoo_vmm.journal.layout import Layout
 from pymoo_vmm.journal.sheet import Sheet
 from pymoo_vmm.trials.space import Kind
-from pymoo_vmm.trials.trials import Origin, State, Trials
+from pymoo_vmm.trials.trials import Extras, Origin, State, Trials
 
 # A run ends each line with its problem's fingerprint, and the header with the format.
 _BY_A_RUN = re.compile(r"\bp[0-9a-f]{8}\b|journal format \d")
@@ -57,7 +58,7 @@ class Table:
             sheet.parse()
             warnings.warn(f"{sheet.path}: dropped the torn last line {line[:200]!r}.", stacklevel=2)
 
-    def read(self) -> tuple[Trials, dict[str, Array], list[str]]:
+    def read(self) -> tuple[Trials, Extras, Array]:
         """Return the trials, their extra outputs, and the fingerprint of the problem of each."""
         layout, n_var = self.layout, self.layout.shape[0]
         self._select_rows()
@@ -72,7 +73,7 @@ class Table:
         outputs = self.header[first : self.columns.get(layout.version, 0)]
         keys = ["vmm_seconds", "vmm_error", *(layout.key(h) for h in outputs if h)]
         extras = {key: self._output(layout.heading(key)) for key in keys}
-        return trials, extras, self._column(layout.version)
+        return trials, extras, np.array(self._column(layout.version), str)
 
     def _select_rows(self) -> None:
         """Leave out empty rows, summaries, and remarks: rows in which no cell has a value."""
@@ -161,15 +162,22 @@ class Table:
             return np.array([cell.removeprefix("'") if cell else None for cell in column], object)
 
     def widen(self, headings: list[str]) -> None:
-        """Add columns before the format's, which a run needs to be last."""
+        """Add the columns that are missing. That of the format stays behind the others."""
         sheet, version = self.sheet, self.layout.version
         at = self.columns.get(version, len(self.header))
-        headings = sorted(headings, key=version.__eq__)
-        for row in sheet.rows[sheet.top :]:
-            row[at:at] = headings if row is self.header else [""] * len(headings) * (len(row) >= at)
-        sheet.lines, self.columns = sheet.format(sheet.rows), self.layout.locate(self.header)
+        if new := sorted((h for h in headings if h not in self.columns), key=version.__eq__):
+            for row in sheet.rows[sheet.top :]:
+                row[at:at] = new if row is self.header else [""] * len(new) * (len(row) >= at)
+            sheet.lines, self.columns = sheet.format(sheet.rows), self.layout.locate(self.header)
 
-    def format(self, trials: Trials, extras: dict[str, Array], fingerprint: str = "") -> list[str]:
+    def discard(self, ids: Array) -> None:
+        """Set the state of those rows with these ids that a run has written."""
+        trials, _, fingerprints = self.read()
+        for row in compress(self.rows, np.isin(trials.id, ids) & (fingerprints != "")):
+            self.sheet.rows[row - 1][self.columns[self.layout.own["state"]]] = "discarded"
+        self.sheet.lines = self.sheet.format(self.sheet.rows)
+
+    def format(self, trials: Trials, extras: Extras, fingerprint: str = "") -> list[str]:
         """Return the lines of trials, with as much as the file has columns for."""
         layout, own = self.layout, self.layout.own
         grid = np.full((len(trials), len(self.header)), "", dtype=object)

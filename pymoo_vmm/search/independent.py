@@ -40,7 +40,8 @@ class Independent:
         """There is nothing to decide."""
 
     def propose(self, count: int | None, pending: Array) -> Trials:
-        return Trials.at(self.descent.trials(), Origin.descent, wants_jacobian=True)
+        X, starts = self.descent.trials(), self.descent.live().start
+        return Trials.at(X, Origin.descent, starts, wants_jacobian=True)
 
     def conclude(self) -> None:
         """Descents end by themselves."""

@@ -68,19 +68,28 @@ class Queue:
         return np.array([rows[k].popleft() if ok and rows[k] else -1 for k, ok in pairs], dtype=int)
 
     def finish(
-        self, results: Trials, keys: Array, rows: Array, extras: Extras, final: bool
+        self,
+        results: Trials,
+        keys: Array,
+        rows: Array,
+        extras: Extras,
+        final: bool,
+        deliver: bool = True,
     ) -> Trials:
-        """Log results that `match` the given rows. Unless `final`, their trials stay open."""
+        """Log results that `match` the given rows. Unless `final`, their trials stay open.
+
+        Results that match none become ready too, if they are to `deliver`.
+        """
         log, pending, matched = self.log, self.log.pending, rows >= 0
         results, own = results.view(), rows[matched]
-        for name in ("origin", "id") if final else ("origin",):
+        for name in ("origin", "id", "tag") if final else ("origin",):
             column = getattr(results, name).copy()
             column[matched] = getattr(pending.trials, name)[own]
             setattr(results, name, column)
         log.append(results, keys, extras, known=final)
         if not final:
             return results
-        if (others := ~matched & (results.state != State.discarded)).any():
+        if deliver and (others := ~matched & (results.state != State.discarded)).any():
             self.ready.append(Pending.of(results.take(others), keys[others], log.n_proposed))
         if len(own):
             answer = np.full(len(pending), -1)
