@@ -8,7 +8,6 @@ from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 from pymoo.core.termination import NoTermination
 
-from pymoo_vmm.adapter.changes import MOST_REPEATS
 from pymoo_vmm.adapter.validation import require_count
 from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.journal.layout import Journal, Layout
@@ -42,8 +41,6 @@ def suggest(
         # People round, so there can be no descents or differences.
         algorithm._state.as_asked, algorithm._oracle.caller.evaluable = 0.0, False
         with algorithm._lent() as run:
-            # Replicates are the laboratory's to plan: a check for noise would come every day.
-            run.oracle.facts.n_repeats = MOST_REPEATS
             run.adopt(earlier, {})
         points, pending = algorithm.ask(n), run.log.pending.trials
         new = pending.take(np.isin(pending.id, points.get("vmm_id")))

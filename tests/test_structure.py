@@ -13,8 +13,8 @@ PACKAGE = Path(pymoo_vmm.__file__).parent
 # A part may import those before it.
 ORDER = """
 arrays batch interrupts plain outputs problems trials journal descent front autodiff evaluation
-derivatives surrogate noise search checkpoint adapter algorithm campaign baselines hybrid decision plot
-comparison page __init__
+derivatives surrogate noise search checkpoint adapter algorithm campaign baselines hybrid
+decision plot comparison page __init__
 """.split()  # noqa: SIM905
 
 
@@ -72,6 +72,8 @@ def test_the_public_names():
         "compare",
         "check_gradients",
         "evaluations",
+        "Journal",
+        "suggest",
     }
     assert set(pymoo_vmm.__all__) == designed | {"pick", "report", "to_frame", "baselines", "plot"}
     assert set(baselines.__all__) == {"QNM", "Newton", "WeightedSum"}

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from pymoo_vmm.adapter.changes import definition, differ
-from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.run import Run, Work
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.derivatives.differences import Sites
@@ -32,16 +31,16 @@ class Journaling(Writer):
     fingerprint = ""
     _resumed: Trials | None = None
 
-    def attach(self, run: Run, options: Options) -> None:
+    def attach(self, run: Run, journal: object, on_error: str) -> None:
         """Open the journal, and count and adopt those of its rows that are not in the log."""
-        layout = Layout(options.journal, run.owner.problem, run.oracle.space)
+        layout = Layout(journal, run.owner.problem, run.oracle.space)
         trials, extras, fingerprints = self.open(layout).read()
         if not self.fingerprint:
             run.listeners.append(partial(self.record, run))
             run.on_discard = partial(self.retract, run)
         self._take_fingerprint(run)
         run.oracle.caller.one_by_one = True
-        if options.on_error == "raise":
+        if on_error == "raise":
             # These ended a run, and the user may have mended their cause since.
             raised = [isinstance(error, str) for error in extras[ERROR]]
             trials.state[np.logical_and(raised, trials.state == State.failed)] = State.discarded
@@ -73,7 +72,7 @@ class Journaling(Writer):
         self.discard(logged.id[logged.state == State.discarded])
         self._take_fingerprint(run)
 
-    def choose_gradients(self, run: Run, options: Options) -> None:
+    def choose_gradients(self, run: Run, gradient: object) -> None:
         """Choose at a new point, since the choice evaluates its point a second time."""
         oracle, caller, resumed, self._resumed = run.oracle, run.oracle.caller, self._resumed, None
         if resumed is None or oracle.state.plan is not None or not oracle.space.free.any():
@@ -85,10 +84,8 @@ class Journaling(Writer):
         # The checks draw their points from these, which must differ from the last run's.
         X = oracle.space.nudge(known.X[non_dominated(known.values)], REACH / run.log.length)
         oracle.state.sites = Sites(X)
-        if options.gradient == "finite" or run.allowed <= (1 + LEAST_CHECK) * caller.fewest_rows:
-            oracle.state.plan = (
-                None if callable(options.gradient) else Plan(rest=[*caller.layout.rows])
-            )
+        if gradient == "finite" or run.allowed <= (1 + LEAST_CHECK) * caller.fewest_rows:
+            oracle.state.plan = None if callable(gradient) else Plan(rest=[*caller.layout.rows])
             return
         new = caller.repaired(oracle.space.neighbour(X[:1]))
         if np.isfinite(values := caller.values(new)).all():

@@ -166,7 +166,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
     def _open_journal(self) -> None:
         if self._options.journal is not None and not self._journal.lock:
             with self._lent() as run, self._journal.running():
-                self._journal.attach(run, self._options)
+                self._journal.attach(run, self._options.journal, self.on_error)
 
     @property
     def is_finished(self) -> bool:
@@ -276,7 +276,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             end = max(self.start_time + run.limits.seconds, time.time())
             run.oracle.caller.deadline = end + _GRACE_SECONDS
             try:
-                self._journal.choose_gradients(run, self._options)
+                self._journal.choose_gradients(run, self._options.gradient)
                 while not self._step(run):
                     pass
             except interrupts.TimeLimitError:
