@@ -8,6 +8,7 @@ from pymoo_vmm import interrupts
 from pymoo_vmm.adapter import validation
 from pymoo_vmm.adapter.run import Run
 from pymoo_vmm.evaluation.passes import VALUES
+from pymoo_vmm.evaluation.remote import users_traceback
 from pymoo_vmm.trials.log import design_keys
 from pymoo_vmm.trials.trials import ERROR, State
 
@@ -117,6 +118,7 @@ def failures(run: Run) -> str:
     ]
     if not errors:
         return ""
-    first = run.oracle.caller.first_error
-    text = errors[0] if first is None else "".join(traceback.format_exception(first)).rstrip()
-    return f"\n{len(errors)} of {run.log.length} evaluations failed. The first:\n{text}"
+    text = errors[0]
+    if (first := run.oracle.caller.first_error) is not None:
+        text = users_traceback(first) + "".join(traceback.format_exception_only(first))
+    return f"\n{len(errors)} of {run.log.length} evaluations failed. The first:\n{text.rstrip()}"

@@ -289,6 +289,10 @@ class Run:
             old = log.values(before[again])
             new = without_rounding(old, results.values[again], log)
             state.monitor.compare(results.X[again], old, new, position, self.oracle.facts)
+        if final and (design := state.monitor.design) is not None:
+            own = (design == results.X).all(axis=1)
+            if (results.state[own] == State.failed).any():  # such a check says nothing
+                state.monitor.design, state.monitor.seen = None, []
         results = self.queue.finish(results, keys, self.queue.match(results, keys), extras, final)
         cost = int(np.count_nonzero(results.origin != Origin.check)) * final
         state.carried, self.work.cost = state.carried + cost, self.work.cost + cost

@@ -87,7 +87,6 @@ class Caller:
         """Run passes on an executor or `count` own processes from now on, or else here."""
         if (place := (executor, count, timeout)) != self._place:
             self.close()
-            self.workers = None
             if any(place) and self.evaluable:
                 self.workers = Workers(executor, self.problem, count or 1, timeout)
             self._place = place
@@ -96,13 +95,14 @@ class Caller:
         """Take over from the caller of a problem that has changed, or has been replaced."""
         self.kwargs, self.errstate, self.one_by_one = old.kwargs, old.errstate, old.one_by_one
         self.skips, self.deadline, self.first_error = old.skips, old.deadline, old.first_error
-        old.close()
         self.use(*old._place)
+        old.close()
 
     def close(self) -> None:
-        """End the workers' tasks, which count as discarded. The problem can still be called."""
+        """Give up the workers until the next `use`. Tasks in flight count as discarded."""
         if self.workers is not None:
             self.workers.close()
+        self.workers, self._place = None, (None, None, None)
         while self.in_flight:
             task, job = self.in_flight.popitem()
             self.account(task.X, Attempt(len(task.X) * bool(task.sent)), job)

@@ -77,13 +77,14 @@ class Workers:
         self._waiting: deque[Task] = deque()
         self._running: dict[Future, Task] = {}
         self._changed, self._wake, self._watched = Condition(), Event(), False
-        self._seconds_a_point = self._broadcast = 0.0
-        self.capacity()
+        self._seconds_a_point = self._broadcast = self._counted = 0.0
 
     def capacity(self) -> int:
         """Return how many tasks can run at once."""
         if self._is_dask:
-            self.count = max(1, sum(self.executor.nthreads().values()))
+            if time.monotonic() > self._counted + _TASK_SECONDS:  # asking takes a round trip
+                self.count = max(1, sum(self.executor.nthreads().values()))
+                self._counted = time.monotonic()
         elif self.executor is not None:
             # The standard pools and loky's use the first name, and mpi4py's the second.
             known = (getattr(self.executor, name, 0) for name in ("_max_workers", "num_workers"))
@@ -122,6 +123,7 @@ class Workers:
         """Queue a pass for the next free worker, without waiting."""
         work = job, X, None if self._pool else self.timeout
         task = Task(X, work if self._packed is None else remote.dumps(work))
+        self.capacity()
         with self._changed:
             self._waiting.append(task)
             self._fill()

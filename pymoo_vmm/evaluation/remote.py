@@ -9,7 +9,9 @@ import ctypes
 import pickle
 import time
 import traceback
+from contextlib import suppress
 from contextvars import copy_context
+from pathlib import Path
 from threading import Lock, Thread
 
 import cloudpickle
@@ -22,6 +24,7 @@ from pymoo_vmm.evaluation.passes import Attempt, Job
 _HELD: dict[str, Problem] = {}
 _MOST_HELD = 8
 _LOCK = Lock()
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 def dumps(item: object, by_value: bool = False) -> bytes:
@@ -63,13 +66,23 @@ def run_packed(token: str, packed: bytes | None, work: bytes, mark: str) -> byte
         return None
     outcome = run(problem, *pickle.loads(work))
     if (error := outcome.error) is not None:
-        frames = traceback.format_tb(error.__traceback__)
-        error.add_note("Raised on a worker:\n" + "".join(frames).rstrip())
-        try:
-            pickle.loads(dumps(error))
-        except Exception:
-            outcome.error = RuntimeError("".join(traceback.format_exception_only(error)))
+        error.add_note(f"Raised on a worker:\n{users_traceback(error)}")
+        if isinstance(error, SystemExit) or not _is_portable(error):
+            outcome.error = RuntimeError("".join(traceback.format_exception_only(error)).rstrip())
     return dumps(outcome)
+
+
+def _is_portable(error: BaseException) -> bool:
+    with suppress(Exception):
+        return isinstance(pickle.loads(dumps(error)), BaseException)
+    return False
+
+
+def users_traceback(error: BaseException) -> str:
+    """Return the lines of a traceback that lie in the user's code and what that has called."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(_PACKAGE)]
+    return "".join(traceback.format_list(theirs))
 
 
 def run(problem: Problem, job: Job, X: Array, timeout: float | None = None) -> Attempt:

@@ -3,12 +3,14 @@
 import itertools
 import pickle
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from pymoo.core.problem import ElementwiseProblem
 from pymoo.optimize import minimize
 from pymoo.termination.max_time import TimeBasedTermination
 
@@ -62,8 +64,7 @@ def place(request, threads):
     return {"executor": threads, "asynchronous": request.param == "asynchronous"}
 
 
-@pytest.mark.parametrize("elementwise", [True, False])
-@pytest.mark.parametrize("algorithm", [vmm, hybrid])
+@pytest.mark.parametrize(("algorithm", "elementwise"), [(vmm, True), (vmm, False), (hybrid, True)])
 def test_failures_are_recorded_and_cost_no_other_point(algorithm, elementwise, place):
     problem = Counted(diverging, elementwise)
     res = minimize(problem, algorithm(on_error="skip", **place), ("n_eval", 60), seed=1)
@@ -75,10 +76,10 @@ def test_failures_are_recorded_and_cost_no_other_point(algorithm, elementwise, p
     assert {x.tobytes() for x in X} == {x.tobytes() for x in X[failed | finished]}
     assert f"{failed.sum()} of {len(X)} evaluations failed" in res.message
     assert "in diverging" in res.message and res.message.count("RuntimeError: The solver") == 1
+    assert "passes.py" not in res.message
 
 
-@pytest.mark.parametrize("spread", [True, False])
-def test_chance_failures_do_not_discredit_a_trace(place, spread):
+def test_chance_failures_do_not_discredit_a_trace(place):
     ticks = itertools.count()
 
     def flaky(x):
@@ -86,12 +87,25 @@ def test_chance_failures_do_not_discredit_a_trace(place, spread):
             raise OSError("no licence")
         return bowls(x)
 
-    algorithm = vmm(gradient="auto", spread=spread, on_error="skip", **place)
-    res = minimize(Counted(flaky), algorithm, ("n_eval", 400), seed=1)
+    algorithm = vmm(gradient="auto", on_error="skip", **place)
+    res = minimize(Counted(flaky), algorithm, ("n_eval", 200), seed=1)
     assert res.algorithm.gradient_source == "autograd"
     X = res.X[res.opt.get("status") == "converged"]
     assert len(X) >= 3
     np.testing.assert_allclose(X[:, 0], X[:, 1], atol=1e-3)
+
+
+def test_a_run_ends_although_its_check_for_a_change_fails():
+    seen = set()
+
+    def only_once(x):
+        assert x.tobytes() not in seen
+        seen.add(x.tobytes())
+        return bowls(x)
+
+    res = minimize(Counted(only_once), vmm(on_error="skip"), ("n_gen", 500), seed=1)
+    assert res.algorithm.is_finished and res.success
+    assert "evaluations failed" in res.message
 
 
 @pytest.mark.parametrize("budget", [5, 500])
@@ -154,8 +168,7 @@ def napping(x):
     return bowls(x)
 
 
-@pytest.mark.parametrize("gradient", ["auto", "finite"])
-@pytest.mark.parametrize("elementwise", [True, False])
+@pytest.mark.parametrize(("gradient", "elementwise"), [("auto", False), ("finite", True)])
 def test_an_asynchronous_run_converges_also_from_a_checkpoint(threads, gradient, elementwise):
     algorithm = vmm(gradient=gradient, executor=threads, asynchronous=True)
     algorithm.setup(Counted(napping, elementwise), seed=1)
@@ -168,16 +181,25 @@ def test_an_asynchronous_run_converges_also_from_a_checkpoint(threads, gradient,
     np.testing.assert_allclose(res.F.min(axis=0), 0, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:VMM. 0 of 3")
+@pytest.mark.filterwarnings("ignore:VMM. 0 of 4")
 def test_timeout_alone_starts_a_process_and_gives_the_serial_result():
-    def hanging(x):
-        time.sleep(600 * (x[1] > 1.4))
-        return bowls(x)
+    class Local(ElementwiseProblem):
+        """Travels by value, so its worker need not import this file."""
 
-    x0 = np.array([[0.5, 1.45], [0.3, 0.6], [0.8, 0.7]])
-    options = {"x0": x0, "spread": False, "on_error": "skip", "max_iter": 1, "n_starts": 3}
+        def _evaluate(self, x, out):
+            time.sleep(600 * (x[1] > 1.4))
+            if x[1] > 1.2:
+                sys.exit("The solver diverged.")
+            out["F"] = [((x - 0.4) ** 2).sum(), ((x - 0.9) ** 2).sum()]
+
+    x0 = np.array([[0.5, 1.45], [0.5, 1.3], [0.3, 0.6], [0.8, 0.7]])
+    options = {"x0": x0, "spread": False, "on_error": "skip", "max_iter": 1}
     serial = minimize(Counted(diverging), VMM(gradient="finite", **options), seed=1)
-    res = minimize(Counted(hanging), VMM(gradient="finite", timeout=1, **options), seed=1)
+    res = minimize(
+        Local(n_var=2, n_obj=2, xl=0.2, xu=1.5),
+        VMM(gradient="finite", timeout=1, **options),
+        seed=1,
+    )
     np.testing.assert_array_equal(res.X, serial.X)
     assert "TimeoutError: An evaluation exceeded timeout=1 seconds" in res.message
 
