@@ -8,7 +8,7 @@ but the algorithm's public one, so it opens after the others have moved.
 from dataclasses import dataclass, field
 
 from pymoo_vmm.checkpoint import format1, format2
-from pymoo_vmm.checkpoint.format1 import Plain
+from pymoo_vmm.checkpoint.format1_descent import Plain
 from pymoo_vmm.plain import from_plain
 from pymoo_vmm.trials.trials import Extras
 

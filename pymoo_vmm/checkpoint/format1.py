@@ -1,24 +1,14 @@
-"""From format 1 to format 2. Frozen: it imports nothing that a later release may change.
+"""From format 1 to format 2.
 
 Pure descent goes on where it was. A search keeps its points, and its descents begin again there.
 """
 
-from typing import Any
-
-from pymoo_vmm.checkpoint.format1_descent import kept_metric, migrate_descent, migrate_points
+from pymoo_vmm.checkpoint.format1_descent import Plain, kept_metric, migrate_descent, migrate_points
 from pymoo_vmm.checkpoint.format1_fronts import hybrid_points, spreading_points
+from pymoo_vmm.plain import to_plain
 
-Plain = dict[str, Any]
-
-_NEW_OPTIONS = {
-    "evolve": True,
-    "surrogate": True,
-    "crossover": None,
-    "mutation": None,
-    "n_offsprings": None,
-    "eliminate_duplicates": True,
-    "repair": None,
-}
+_NEW_OPTIONS: Plain = dict.fromkeys(("evolve", "surrogate", "eliminate_duplicates"), True)
+_NEW_OPTIONS |= dict.fromkeys(("crossover", "mutation", "n_offsprings", "repair"))
 
 
 def migrate(attributes: Plain, old: Plain) -> tuple[Plain, Plain]:
@@ -47,12 +37,12 @@ def migrate(attributes: Plain, old: Plain) -> tuple[Plain, Plain]:
         return attributes, own | {"method": migrate_descent(old["search"])}
     search = old["search"]
     found = hybrid_points(search, attributes) if hybrid else spreading_points(search, attributes)
-    known, told, asked = migrate_points(found.known), run["told"], "asked_at" in run
+    told, asked = run["told"], "asked_at" in run
     restart = {
-        "known": known,
-        "shown": migrate_points(found.shown) if run["n_rounds"] else None,
+        "known": to_plain(found.known),
+        "shown": to_plain(found.shown) if run["n_rounds"] else None,
         "done": found.done,
-        # The points of an open round, which the user may be about to tell.
+        # The points of an open batch, which the user may be about to tell.
         "pending": found.trials if asked or told is not None or not run["n_rounds"] else None,
         "pending_values": None if told is None else told["values"],
         "probed": found.trials[told["accepted"]] if asked and told is not None else None,

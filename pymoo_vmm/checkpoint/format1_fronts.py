@@ -1,120 +1,116 @@
-"""The points of a search in format 1. Frozen, like the rest of its migration.
+"""The points of a search in format 1.
 
-That format did not store which points were on show, so this repeats how it chose them.
+That format did not store which points were on show, so this repeats how its release chose them,
+with that release's constants.
 """
 
 import copy
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from moocore import is_nondominated
-from numpy.typing import NDArray
 from pymoo.algorithms.moo.moead import default_decomp
+from pymoo.core.problem import Problem
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-Plain = dict[str, Any]
-Array = NDArray[Any]
+from pymoo_vmm.arrays import Array, finite_rows
+from pymoo_vmm.checkpoint.format1_descent import Plain, migrate_points
+from pymoo_vmm.descent.state import Points
+from pymoo_vmm.descent.status import CONVERGED, LIVE, NON_FINITE, STALLED, UNBOUNDED
+from pymoo_vmm.front.selection import fill, gaps, non_dominated, thin
 
-_COLUMNS = ("start", "X", "V", "theta", "weights", "n_steps", "n_trials", "status")
-_CONVERGED, _STALLED, _NON_FINITE, _UNBOUNDED, _LIVE = 0, 2, 3, 5, 6
 
+class StoredFront(NamedTuple):
+    """All evaluated points, those on show, the open batch, and whether the run had ended."""
 
-@dataclass
-class Found:
-    """All evaluated points, those on show, the open round's, and whether the run had ended."""
-
-    known: Plain
-    shown: Plain
+    known: Points
+    shown: Points
     trials: Array
     done: bool
 
 
-def spreading_points(search: Plain, attributes: Plain) -> Found:
+def unjudged(X: Array, values: Array) -> Points:
+    """Return points that no descent has reached."""
+    return Points.at(np.full(len(X), -1), X, values)
+
+
+def spreading_points(search: Plain, attributes: Plain) -> StoredFront:
     """Read the state of `VMM(spread=True)`."""
     problem, m = attributes["problem"], attributes["problem"].n_obj
     if search["result"] is not None:
-        return Found(search["result"], search["result"], search["result"]["X"][:0], True)
+        result = _points(search["result"])
+        return StoredFront(result, result, result.X[:0], True)
     running, trials = _descents(search["descent"], m), _trials(search["descent"], problem)
     if search["archive"] is None:
-        return Found(running, running, trials, False)
-    known = _join([search["archive"], _admissible(running, problem)])
-    rows = np.flatnonzero(_non_dominated(known["V"][:, :m]))
-    F, count = known["V"][rows, :m], attributes["pop_size"]
-    if len(F) > count:
-        extent = np.ptp(F, axis=0)
-        P = (F - F.min(axis=0)) / np.where(extent > 0, extent, 1.0)
-        extremes = np.argmin(P + 1e-12 * P.sum(axis=1, keepdims=True), axis=0)
-        rows = rows[np.sort(_fill(P, extremes, count))]
-    return Found(known, _take(known, rows), trials, False)
+        return StoredFront(running, running, trials, False)
+    known = Points.join([_points(search["archive"]), _admissible(running, problem)])
+    front = known.take(non_dominated(known.values[:, :m]))
+    shown = front.take(thin(front.values[:, :m], attributes["pop_size"]))
+    return StoredFront(known, shown, trials, False)
 
 
-def hybrid_points(search: Plain, attributes: Plain) -> Found:
+def hybrid_points(search: Plain, attributes: Plain) -> StoredFront:
     """Read the state of `HybridMOEAD`."""
-    problem, elite, job = attributes["problem"], search["elite"]["table"], search["job"]
-    trials = [np.zeros((0, problem.n_var)) if search["round"] is None else search["round"]["X"]]
+    problem, elite, job = attributes["problem"], _points(search["elite"]["table"]), search["job"]
+    trials = elite.X[:0] if search["round"] is None else search["round"]["X"]
     if job is not None:
-        trials.append(_trials(job["search"].get("descent", job["search"]), problem))
+        trials = np.vstack([trials, _trials(job["search"].get("descent", job["search"]), problem)])
     if not search["population"]:
-        return Found(elite, elite, np.vstack(trials), False)
-    members = _unjudged(search["population"]["X"], search["population"]["V"])
-    if not len(elite["X"]):
-        shown = members | {"status": np.full(len(members["X"]), _NON_FINITE)}
-    elif not search["elite"]["records"]:
-        shown = elite
-    else:
+        return StoredFront(elite, elite, trials, False)
+    members, shown = unjudged(search["population"]["X"], search["population"]["V"]), elite
+    if not len(elite):
+        shown = members.view()
+        shown.status = np.full(len(members), NON_FINITE)
+    elif search["elite"]["records"]:
         with np.errstate(all="ignore"):
-            shown = _showcase(search, members, attributes)
+            shown = _shown(search, elite, members, attributes)
     if search["runaways"] is not None:
-        shown = _join([shown, search["runaways"]])
+        shown = Points.join([shown, _points(search["runaways"])])
     done = search["schedule"]["ending"] and not search["schedule"]["due"] and job is None
-    return Found(_join([elite, members]), shown, np.vstack(trials), bool(done))
+    return StoredFront(Points.join([elite, members]), shown, trials, bool(done))
 
 
-def _showcase(search: Plain, members: Plain, attributes: Plain) -> Plain:
+def _shown(search: Plain, points: Points, members: Points, attributes: Plain) -> Points:
+    """Return the best point for each direction, or else the nearest to even places on the front."""
     problem, directions, spacing = (attributes[name] for name in ("problem", "ref_dirs", "spacing"))
-    table, frame, (count, m) = search["elite"]["table"], search["elite"]["frame"], directions.shape
-    directed = not _cover_evenly(directions) if spacing == "auto" else spacing == "directions"
+    frame, (count, m) = search["elite"]["frame"], directions.shape
+    directed = not _spread_evenly(directions) if spacing == "auto" else spacing == "directions"
 
-    def normalised(V: Array) -> Array:
-        return (V[:, :m] - frame["ideal"]) / frame["extent"]
+    def normalised(values: Array) -> Array:
+        return (values[:, :m] - frame["ideal"]) / frame["extent"]
 
-    P, stations = normalised(table["V"]), None
+    P, places = normalised(points.values), None
     if search["anchors"] is not None:
         own = normalised(search["anchors"])
-        stands = np.mean((own[:, None] - P).min(axis=2).max(axis=1) > 2e-3) <= 0.1
-        if stands and not directed and count > 1:
-            stands = (own[:, None] - P).max(axis=2).min(axis=0).max() <= np.quantile(
-                _gaps(own), 0.9
-            ) + 2e-3
-        stations = own if stands else None
-    if stations is None and directed:
-        table = _join([table, _admissible(members, problem)])
-        table = _take(table, _non_dominated(table["V"][:, :m]))
+        valid = np.mean((own[:, None] - P).min(axis=2).max(axis=1) > 2e-3) <= 0.1
+        ahead = (own[:, None] - P).max(axis=2).min(axis=0).max() - np.quantile(gaps(own), 0.9)
+        places = own if valid and (directed or count == 1 or ahead <= 2e-3) else None
+    if places is None and directed:
+        points = Points.join([points, _admissible(members, problem)])
+        points = points.take(non_dominated(points.values[:, :m]))
         weights = np.maximum(directions, 1e-6 * directions.max(axis=1, keepdims=True))
         decomposition = copy.copy(attributes["decomposition"]) or default_decomp(problem)
-        scores = decomposition.do(normalised(table["V"]), weights=weights, _type="many_to_many")
-        return _take(table, scores.argmin(axis=0))
-    if stations is None and len(P) > count:
-        stations = _along_curve(P, count) if m == 2 else _on_surface(P, count)
+        scores = decomposition.do(normalised(points.values), weights=weights, _type="many_to_many")
+        return points.take(scores.argmin(axis=0))
+    if places is None and len(P) > count:
+        places = _along_curve(P, count) if m == 2 else _on_surface(P, count)
     rows = np.arange(len(P))
-    if stations is not None:
-        favour = 0.5 * (table["status"] != _LIVE) + 0.5 * (table["status"] == _CONVERGED)
-        flat = (points - points.mean(axis=1, keepdims=True) for points in (stations, P))
+    if places is not None:
+        favour = 0.5 * (points.status != LIVE) + 0.5 * (points.status == CONVERGED)
+        flat = (part - part.mean(axis=1, keepdims=True) for part in (places, P))
         miss = cdist(*flat) + 0.3 * P.sum(axis=1) / np.sqrt(m)
-        rows = (miss - 0.2 * np.median(_gaps(stations)) * favour).argmin(axis=1)
+        rows = (miss - 0.2 * np.median(gaps(places)) * favour).argmin(axis=1)
     if not directed:
-        rows = _fill(P, rows, count)
-        rows = rows[np.argsort(table["V"][rows, 0], kind="stable")]
-    return _take(table, rows)
+        rows = fill(P, rows, count)
+        rows = rows[np.argsort(points.values[rows, 0], kind="stable")]
+    return points.take(rows)
 
 
-def _cover_evenly(directions: Array) -> bool:
+def _spread_evenly(directions: Array) -> bool:
     points = np.unique(directions / directions.sum(axis=1, keepdims=True), axis=0)
     anywhere = np.random.default_rng(0).dirichlet(np.ones(points.shape[1]), size=500)
     holes = KDTree(points).query(anywhere)[0]
-    return bool(np.quantile(holes, 0.95) <= 2 * np.median(_gaps(points)) + 1e-12)
+    return bool(np.quantile(holes, 0.95) <= 2 * np.median(gaps(points)) + 1e-12)
 
 
 def _along_curve(P: Array, count: int) -> Array:
@@ -132,9 +128,9 @@ def _along_curve(P: Array, count: int) -> Array:
 
 def _on_surface(P: Array, count: int) -> Array:
     corners = np.unique(np.argmax(P - 1e-3 * P.sum(axis=1, keepdims=True), axis=0))
-    P = P[_fill(P, corners, max(2 * count, 50))]
+    P = P[fill(P, corners, max(2 * count, 50))]
     centres, pinned = P[:count].copy(), len(corners) * (count >= 4 * P.shape[1])
-    spacing, size = float(np.median(_gaps(P))), 8 * max(count, 25)
+    spacing, size = float(np.median(gaps(P))), 8 * max(count, 25)
     rng, reach = np.random.default_rng(0), min(len(P), 12)
     distance, neighbours = KDTree(P).query(P, k=list(range(1, reach + 1)))
     neighbours = np.where(distance <= 3 * spacing, neighbours, neighbours[:, :1])
@@ -152,56 +148,27 @@ def _on_surface(P: Array, count: int) -> Array:
     return centres
 
 
-def _descents(descent: Plain, m: int) -> Plain:
-    """Return every start in order. One that never saw a slope is stalled, if others are lower."""
-    parts = descent["finished"] + descent["blocks"]
+def _descents(descent: Plain, m: int) -> Points:
+    """Return every start in order. One that began on a plateau is stalled, if others are lower."""
+    points = Points.join([_points(part) for part in descent["finished"] + descent["blocks"]])
     flat = [part["flat"] for part in descent["finished"]]
     flat += [np.zeros((len(block["X"]), m), dtype=bool) for block in descent["blocks"]]
-    table = _join(parts)
-    F = table["V"][:, :m]
+    F = points.values[:, :m]
     lowest = np.where(np.isfinite(F), F, np.inf).min(axis=0)
-    plateau = (np.concatenate(flat) & (lowest < F)).any(axis=1) & (table["n_steps"] == 0)
-    table["status"] = np.where(plateau & (table["status"] == _CONVERGED), _STALLED, table["status"])
-    return _take(table, np.argsort(table["start"]))
+    plateau = (np.concatenate(flat) & (lowest < F)).any(axis=1) & (points.n_steps == 0)
+    points.status[plateau & (points.status == CONVERGED)] = STALLED
+    return points.take(np.argsort(points.start))
 
 
-def _trials(descent: Plain, problem: Any) -> Array:
+def _trials(descent: Plain, problem: Problem) -> Array:
     return np.vstack([np.zeros((0, problem.n_var))] + [part["trial"] for part in descent["blocks"]])
 
 
-def _unjudged(X: Array, V: Array) -> Plain:
-    zero, unknown = np.zeros(len(X), dtype=int), np.full(V.shape, np.nan)
-    columns = zero - 1, X, V, unknown[:, 0], unknown, zero, zero, zero + _LIVE
-    return dict(zip(_COLUMNS, columns, strict=True))
+def _points(table: Plain) -> Points:
+    return Points(**migrate_points(table))
 
 
-def _admissible(table: Plain, problem: Any) -> Plain:
-    V, end = table["V"], problem.n_obj + problem.n_ieq_constr
+def _admissible(points: Points, problem: Problem) -> Points:
+    V, end = points.values, problem.n_obj + problem.n_ieq_constr
     met = (V[:, problem.n_obj : end] <= 0).all(axis=1) & (np.abs(V[:, end:]) <= 1e-4).all(axis=1)
-    sound = ~np.isin(table["status"], (_UNBOUNDED, _NON_FINITE))
-    return _take(table, np.isfinite(V).all(axis=1) & met & sound)
-
-
-def _non_dominated(F: Array) -> Array:
-    return np.arange(len(F)) == F.argmin() if F.shape[1] == 1 else is_nondominated(F)
-
-
-def _fill(P: Array, chosen: Array, count: int) -> Array:
-    picks = list(dict.fromkeys(chosen.tolist()))[:count]
-    gap = KDTree(P[picks]).query(P)[0] ** 2
-    while len(picks) < count and gap.max() > 0:
-        picks.append(gap.argmax())
-        gap = np.minimum(gap, ((P - P[picks[-1]]) ** 2).sum(axis=1))
-    return np.array(picks)
-
-
-def _gaps(P: Array) -> Array:
-    return KDTree(P).query(P, k=2)[0][:, 1] if len(P) > 1 else np.zeros(len(P))
-
-
-def _take(table: Plain, rows: Array) -> Plain:
-    return {name: table[name][rows] for name in _COLUMNS}
-
-
-def _join(tables: list[Plain]) -> Plain:
-    return {name: np.concatenate([table[name] for table in tables]) for name in _COLUMNS}
+    return points.take(finite_rows(V) & met & ~np.isin(points.status, (UNBOUNDED, NON_FINITE)))

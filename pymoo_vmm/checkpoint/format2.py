@@ -1,4 +1,4 @@
-"""From format 2 to format 3. Frozen: it imports nothing that a later release may change.
+"""From format 2 to format 3.
 
 Pure descent goes on where it was. A search keeps its points, and its sources are rebuilt from them.
 """
@@ -7,24 +7,17 @@ import hashlib
 
 import numpy as np
 
-from pymoo_vmm.checkpoint.format1 import Plain
-from pymoo_vmm.checkpoint.format1_fronts import Array
+from pymoo_vmm.arrays import Array
+from pymoo_vmm.checkpoint.format1_descent import Plain
+from pymoo_vmm.checkpoint.format1_fronts import unjudged
+from pymoo_vmm.derivatives.oracle import OracleState
+from pymoo_vmm.descent.state import Points
+from pymoo_vmm.evaluation.facts import Facts
+from pymoo_vmm.plain import to_plain
+from pymoo_vmm.trials.trials import Origin, Trials
 
 _NEW_OPTIONS: Plain = {"journal": None, "workers": None, "timeout": None, "on_error": "raise"}
 _NEW_OPTIONS |= {"asynchronous": False, "noisy": "auto", "ref_points": None, "ref_width": None}
-_LIVE, _FINISHED, _DOUBLE = 6, 1, float(np.finfo(float).eps)
-# Format 1 stored only some of what an oracle knows. These are the values of the rest.
-_FACTS: Plain = {
-    "n_eval": 0,
-    "n_repeats": 0,
-    "n_retractions": 0,
-    "precision": _DOUBLE,
-    "jitter": 0.0,
-}
-_FACTS |= {"noise": None, "studied": False, "alone": False, "batched": False, "weight": 0}
-_FACTS |= {"uses_jax": None, "uses_torch": False, "turned": ""}
-_AUDIT: Plain = {"mode": "", "credit": 0.5, "paths": np.zeros(0), "doubtful": np.zeros((0, 2))}
-_AUDIT |= {"ground": np.zeros((0, 0)), "size": np.zeros((0, 0))}
 
 
 def migrate(attributes: Plain, old: Plain) -> tuple[Plain, Plain]:
@@ -48,14 +41,14 @@ def migrate(attributes: Plain, old: Plain) -> tuple[Plain, Plain]:
     record = {"state": state, "oracle": oracle, "scale": old["oracle"]["scale"]}
     record |= {"search": None, "descent": None, "asked": _trials(nothing[0], None)}
     if "blocks" in method:
-        record["descent"], known = _descent(method), _descent_points(method)
+        record["descent"] = _descent(method)
         X, told = _open_points(method, nothing[0]), run["told"]
-        # The round that waits for its probes is proposed again, and then found in the log.
+        # The batch that waits for its probes is proposed again, and then found in the log.
         seen = [(X, told["values"])] if told and len(X) == len(told["values"]) else []
-        designs = [_repaired(points, run)["X"] for points in known]
+        designs = [_repaired(points, run).X for points in _descent_points(method)]
     else:
-        read = _search if "now" in method else _restart
-        record["search"], seen, record["asked"] = read(method, run, nothing)
+        search = _as_restart(method, run, nothing[0]) if "now" in method else method["restart"]
+        record["search"], seen, record["asked"] = _search(search, run, nothing[0])
         designs = [X for X, _ in seen]
     X, values = (np.vstack(parts) for parts in zip(nothing, *seen, strict=True))
     rows = np.sort(np.unique(X, axis=0, return_index=True)[1]) if len(X) else np.arange(0)
@@ -106,13 +99,13 @@ def _oracle(old: Plain, n_jac: int, width: int, probing: bool) -> Plain:
     if probing and not rule:  # the probes that are out were chosen without a measurement
         rule = dict.fromkeys(("floor", "size", "slope", "curvature"), np.zeros(width))
         rule |= {"precision": old["precision"], "central": True}
-    audit = _AUDIT | part("audit.")
-    audit |= {"paths": audit["paths"].tolist(), "doubtful": dict(audit["doubtful"].tolist())}
-    return {
-        "facts": {name: old.get(name, default) for name, default in _FACTS.items()},
-        **{"n_jac": n_jac, "plan": plan or None, "rule": rule or None, "audit": audit},
-        **{"sites": None, "is_placeholder": False, "partly_flat": False},
-    }
+    # Earlier formats stored only some of what an oracle knows. The rest is as in a new one.
+    new, audit = to_plain(OracleState(Facts())), part("audit.")
+    if audit:
+        audit |= {"paths": audit["paths"].tolist(), "doubtful": dict(audit["doubtful"].tolist())}
+    for name, stored in ("facts", old), ("audit", audit):
+        new[name] = {key: stored.get(key, default) for key, default in new[name].items()}
+    return new | {"n_jac": n_jac, "plan": plan or None, "rule": rule or None}
 
 
 def _descent(old: Plain) -> Plain:
@@ -138,8 +131,8 @@ def _descent(old: Plain) -> Plain:
     }
 
 
-def _descent_points(descent: Plain) -> list[Plain]:
-    return [part["points"] for part in descent["finished"] + descent["blocks"]]
+def _descent_points(descent: Plain) -> list[Points]:
+    return [Points(**part["points"]) for part in descent["finished"] + descent["blocks"]]
 
 
 def _open_points(descent: Plain, none: Array) -> Array:
@@ -147,72 +140,51 @@ def _open_points(descent: Plain, none: Array) -> Array:
     return np.vstack([none, *trials, *(starts["X"] for starts in descent["waiting"])])
 
 
-def _search(
-    old: Plain, run: Plain, nothing: tuple[Array, Array]
-) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
-    """Return the record of a search, its evaluated points, and the trials that are out."""
-    now, wave, told = old["now"], old["wave"], run["told"]
+def _as_restart(old: Plain, run: Plain, none: Array) -> Plain:
+    """Return a search in the form in which format 2 held one that had come from format 1."""
+    now, wave, told, asked = old["now"], old["wave"], run["told"], run["asked_at"] is not None
     running = [] if wave is None else _descent_points(wave["descent"])
-    waiting = [_unjudged(part["X"], part["values"]) for part in now["inbox"]]
-    known = _repaired(_join([now["archive"]["points"], *running, *waiting]), run)
-    evolution, anchors = now["evolution"], now["cover"]["ends"]
+    waiting = [unjudged(part["X"], part["values"]) for part in now["inbox"]]
+    known = _repaired(Points.join([Points(**now["archive"]["points"]), *running, *waiting]), run)
+    anchors = now["cover"]["ends"]
     others = [now["candidates"], now["given"], now["surrogate"], anchors and anchors["points"]]
-    others += [evolution[name] for name in ("members", "relaxed", "misses")]
-    known = {name: own[~np.isnan(known["values"]).all(axis=1)] for name, own in known.items()}
-    seen = [(part["X"], part["values"]) for part in [known, *others] if part is not None]
-    X = nothing[0] if now["batch"] is None else now["batch"]
-    X = X if wave is None else _open_points(wave["descent"], nothing[0])
-    queue, asked = now["queue"], _trials(nothing[0], None)
-    if told is not None:
-        seen.append((X, told["values"]))
-    if run["asked_at"] is not None:
-        asked = _trials(X, None) if told is None else _trials(X[told["accepted"]], None, True)
-    elif now["stage"] == "sample":
-        queue = np.vstack([X, queue])
-    record = {"known": known, "shown": now["shown"], "queue": queue, "done": now["done"]}
-    record |= {"typical": now["archive"]["typical"], "references": now["references"]}
-    record |= {"runaways": now["runaways"], "binary_constraints": now["evidence"]["flags"]}
-    return record, seen, asked
+    others += [now["evolution"][name] for name in ("members", "relaxed", "misses")]
+    X = now["batch"] if wave is None else _open_points(wave["descent"], none)
+    return {
+        **{name: now[name] for name in ("shown", "done", "queue", "references", "runaways")},
+        "known": to_plain(known),
+        "others": [part for part in others if part is not None],
+        "pending": X if asked or told or now["stage"] == "sample" else None,
+        "pending_values": told and told["values"],
+        "probed": X[told["accepted"]] if asked and told else None,
+        "typical": now["archive"]["typical"],
+        "flags": now["evidence"]["flags"],
+    }
 
 
-def _restart(
-    old: Plain, run: Plain, nothing: tuple[Array, Array]
-) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
-    """The same for a search that has come from format 1."""
-    restart = old["restart"]
-    rows = ~np.isnan(restart["known"]["values"]).all(axis=1)
-    known = {name: own[rows] for name, own in restart["known"].items()}
-    seen, X = [(known["X"], known["values"])], restart["pending"]
-    if restart["pending_values"] is not None:
-        seen, X = [*seen, (X, restart["pending_values"])], restart["probed"]
-    X, is_open = nothing[0] if X is None else X, run["asked_at"] is not None
-    record = {"known": known, "shown": restart["shown"], "done": restart["done"]}
-    record |= {"queue": X[:0] if is_open else X, "binary_constraints": False}
-    record |= dict.fromkeys(("typical", "references", "runaways"))
-    return record, seen, _trials(X if is_open else X[:0], None, restart["probed"] is not None)
+def _search(old: Plain, run: Plain, none: Array) -> tuple[Plain, list[tuple[Array, Array]], Plain]:
+    """Return the record of a search, its evaluated points, and the trials that are out."""
+    rows = ~np.isnan(old["known"]["values"]).all(axis=1)
+    known, X = {name: own[rows] for name, own in old["known"].items()}, old["pending"]
+    seen = [(part["X"], part["values"]) for part in [known, *old.get("others", ())]]
+    if old["pending_values"] is not None:
+        seen, X = [*seen, (X, old["pending_values"])], old["probed"]
+    X, is_open = none if X is None else X, run["asked_at"] is not None
+    record = {
+        name: old.get(name) for name in ("shown", "done", "typical", "references", "runaways")
+    }
+    record |= {"known": known, "binary_constraints": old.get("flags", False)}
+    record["queue"] = np.vstack([none if is_open else X, old.get("queue", none)])
+    return record, seen, _trials(X if is_open else none, None, old["probed"] is not None)
 
 
 def _trials(X: Array, values: Array | None, probed: bool = False) -> Plain:
     """Return trials of the user's: finished ones with their values, or else pending ones."""
-    zero = np.zeros(len(X), dtype=np.int8)
-    trials = {"X": X, "origin": zero, "tag": zero.astype(int), "id": np.full(len(X), -1)}
-    trials |= {"wants_jacobian": np.full(len(X), probed), "repeat": zero > 0}
-    if values is None:
-        return trials | {"state": zero, "values": X[:, :0]}
-    return trials | {"state": zero + _FINISHED, "values": values}
+    trials = Trials.at(X, Origin.user, wants_jacobian=probed)
+    return to_plain(trials if values is None else trials.finished(values))
 
 
-def _unjudged(X: Array, values: Array) -> Plain:
-    zero, unknown = np.zeros(len(X), dtype=int), np.full(values.shape, np.nan)
-    points = {"start": zero - 1, "X": X, "values": values, "theta": unknown[:, 0]}
-    return points | {"weights": unknown, "n_steps": zero, "n_trials": zero, "status": zero + _LIVE}
-
-
-def _join(tables: list[Plain]) -> Plain:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-
-
-def _repaired(points: Plain, run: Plain) -> Plain:
-    pairs, repaired = zip(points["X"], points["values"], strict=True), run.get("repaired", {})
-    X = [repaired.get(_key(x, values), x) for x, values in pairs]
-    return points | {"X": np.reshape(X, points["X"].shape)}
+def _repaired(points: Points, run: Plain) -> Points:
+    pairs, repaired = zip(points.X, points.values, strict=True), run.get("repaired", {})
+    points.X = np.reshape([repaired.get(_key(x, values), x) for x, values in pairs], points.X.shape)
+    return points
