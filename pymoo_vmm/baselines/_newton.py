@@ -86,6 +86,11 @@ class _NewtonDescent(Engine[_NewtonState]):
     def _due(self) -> list[_NewtonState]:
         return [block for block in self.blocks if block.due.any()]
 
+    @property
+    def ids(self) -> Array:
+        own = [block.points.start[block.due] for block in self._due()]
+        return np.concatenate(own).repeat(self.settings.n_free) if own else super().ids
+
     def trials(self) -> Array:
         probes = [self.steps.probes(block.take(block.due)) for block in self._due()]
         return np.concatenate(probes) if probes else super().trials()

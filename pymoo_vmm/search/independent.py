@@ -40,7 +40,7 @@ class Independent:
         """There is nothing to decide."""
 
     def propose(self, count: int | None, pending: Array) -> Trials:
-        X, starts = self.descent.trials(), self.descent.live().start
+        X, starts = self.descent.trials(), self.descent.ids
         return Trials.at(X, Origin.descent, starts, wants_jacobian=True)
 
     def conclude(self) -> None:
