@@ -12,8 +12,7 @@ from pymoo.optimize import minimize
 
 from pymoo_vmm import VMM
 from pymoo_vmm.derivatives import Oracle
-from pymoo_vmm.problems import get_problem
-from pymoo_vmm.problems._catalogue import NAMES
+from pymoo_vmm.problems import NAMES, get_problem
 from pymoo_vmm.trials.space import Space
 
 

@@ -10,7 +10,7 @@ from pymoo.core.termination import NoTermination
 
 from pymoo_vmm.adapter.validation import require_count
 from pymoo_vmm.algorithm import VMM
-from pymoo_vmm.journal.layout import Journal, Layout
+from pymoo_vmm.journal.layout import Journal, Schema
 from pymoo_vmm.journal.writer import Writer
 from pymoo_vmm.trials.space import Space
 
@@ -31,7 +31,7 @@ def suggest(
     """
     require_count("n", n)
     with closing(Writer()) as writer, writer.running():
-        table = writer.open(Layout(journal, problem, Space.of(problem)))
+        table = writer.open(Schema(journal, problem, Space.of(problem)))
         earlier = table.read()[0]
         earlier = earlier.take(np.lexsort(np.hstack([earlier.values, earlier.X]).T))
         # One seed for all days would draw the same points again.

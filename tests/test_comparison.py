@@ -24,7 +24,8 @@ from pymoo.termination import get_termination
 from pymoo.util.ref_dirs import get_reference_directions
 from pymoo.util.remote import Remote
 
-from pymoo_vmm.comparison import _runs, compare
+from pymoo_vmm import compare
+from pymoo_vmm import comparison as module
 
 
 class Identity(Problem):
@@ -265,7 +266,7 @@ def test_the_hypervolume_of_many_objectives_is_estimated_closely(n_obj):
 
 
 def test_seconds_include_the_users_callback_but_not_the_recording(monkeypatch):
-    clock, usable = [0.0], _runs._usable
+    clock, usable = [0.0], module.objectives_of
 
     def slow_usable(*args):
         clock[0] += 100
@@ -274,8 +275,8 @@ def test_seconds_include_the_users_callback_but_not_the_recording(monkeypatch):
     def callback(algorithm):
         clock[0] += 1
 
-    monkeypatch.setattr(_runs, "perf_counter", lambda: clock[0])
-    monkeypatch.setattr(_runs, "_usable", slow_usable)
+    monkeypatch.setattr(module, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(module, "objectives_of", slow_usable)
     comparison = quiet(Identity(), {"A": Scripted(ENDS, ENDS, ENDS, callback=callback)})
     assert comparison.records[0]["seconds"] == 3
     assert comparison.results["A"][0].algorithm.callback is callback

@@ -14,7 +14,7 @@ from pymoo_vmm.derivatives.oracle import LEAST_CHECK
 from pymoo_vmm.derivatives.plan import Plan
 from pymoo_vmm.derivatives.survey import REACH
 from pymoo_vmm.front.selection import non_dominated
-from pymoo_vmm.journal.layout import Layout
+from pymoo_vmm.journal.layout import Schema
 from pymoo_vmm.journal.writer import Writer
 from pymoo_vmm.trials.log import design_keys
 from pymoo_vmm.trials.trials import ERROR, Extras, Origin, State, Trials
@@ -33,7 +33,7 @@ class Journaling(Writer):
 
     def attach(self, run: Run, journal: object, on_error: str) -> None:
         """Open the journal, and count and adopt those of its rows that are not in the log."""
-        layout = Layout(journal, run.owner.problem, run.oracle.space)
+        layout = Schema(journal, run.owner.problem, run.oracle.space)
         trials, extras, fingerprints = self.open(layout).read()
         if not self.fingerprint:
             run.listeners.append(partial(self.record, run))

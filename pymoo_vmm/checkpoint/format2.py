@@ -8,8 +8,8 @@ import hashlib
 import numpy as np
 
 from pymoo_vmm.arrays import Array
+from pymoo_vmm.checkpoint.format1 import unjudged
 from pymoo_vmm.checkpoint.format1_descent import Plain
-from pymoo_vmm.checkpoint.format1_fronts import unjudged
 from pymoo_vmm.derivatives.oracle import OracleState
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.evaluation.facts import Facts
@@ -170,10 +170,8 @@ def _search(old: Plain, run: Plain, none: Array) -> tuple[Plain, list[tuple[Arra
     if old["pending_values"] is not None:
         seen, X = [*seen, (X, old["pending_values"])], old["probed"]
     X, is_open = none if X is None else X, run["asked_at"] is not None
-    record = {
-        name: old.get(name) for name in ("shown", "done", "typical", "references", "runaways")
-    }
-    record |= {"known": known, "binary_constraints": old.get("flags", False)}
+    record = {name: old.get(name) for name in ("shown", "typical", "references", "runaways")}
+    record |= {"known": known, "done": old["done"], "binary_constraints": old.get("flags", False)}
     record["queue"] = np.vstack([none if is_open else X, old.get("queue", none)])
     return record, seen, _trials(X if is_open else none, None, old["probed"] is not None)
 

@@ -1,47 +1,66 @@
-"""The front that runs are scored against: given, computed by the problem, or pooled."""
+"""The front that runs are scored against, and IGD, IGD+ and hypervolume on its scale."""
 
 import inspect
+from contextlib import suppress
+from functools import partial
 from itertools import count
 from math import comb
 from types import CodeType
 
 import numpy as np
 from pymoo.core.problem import Problem
+from pymoo.indicators.igd import IGD
+from pymoo.indicators.igd_plus import IGDPlus
 from pymoo.util.ref_dirs import get_reference_directions
 
 from pymoo_vmm.arrays import Array, finite_rows
-from pymoo_vmm.front.selection import non_dominated
+from pymoo_vmm.front.selection import hypervolume, non_dominated
 
+INDICATORS = {"igd": "IGD", "igd_plus": "IGD+", "hv": "hypervolume"}
+CORNER = 1.1
+_MOST_EXACT = 5  # objectives; the time for an exact hypervolume grows exponentially
 _N_POINTS = 1000
 # pymoo's own downloader, and the usual ones.
 _DOWNLOADERS = {"Remote", "urlopen", "urlretrieve", "HTTPSConnection", "requests", "httpx"}
 
 
-def choose_reference(problem: Problem, given: Array | None, sets: list[Array]) -> tuple[Array, str]:
-    """Return the reference front and its source: "given", "problem" or "pooled"."""
-    if given is not None:
-        return given, "given"
-    known = _known_front(problem)
-    if known is not None:
-        return known, "problem"
-    return _non_dominated(np.vstack(sets)), "pooled"
+class Scorer:
+    """Scores sets of points against one front. `found` holds the points of all the runs."""
+
+    def __init__(self, front: Array, found: Array) -> None:
+        self.exact = front.shape[1] <= _MOST_EXACT
+        if not len(front):  # no run found a point, so there is none to score either
+            return
+        self._ideal, span = front.min(axis=0), np.ptp(front, axis=0)
+        # Where the front has no extent beyond rounding, the runs give the scale.
+        noise = 4 * np.finfo(float).eps * np.abs(front).max(axis=0)
+        wider = np.ptp(np.vstack([front, found]), axis=0)
+        self._span = np.select([span > noise, wider > noise], [span, wider], 1.0)
+        unit = (front - self._ideal) / self._span
+        corner = np.full(len(span), CORNER)
+        hv = partial(hypervolume, corner=corner, exact=self.exact)
+        self._indicators = {"igd": IGD(unit), "igd_plus": IGDPlus(unit), "hv": hv}
+
+    def __call__(self, indicator: str, F: Array) -> float:
+        """Return an indicator's value. An empty set has the worst there is."""
+        if not len(F):
+            return 0.0 if indicator == "hv" else np.inf
+        return float(self._indicators[indicator]((F - self._ideal) / self._span))
 
 
-def _non_dominated(F: Array) -> Array:
-    F = np.unique(F, axis=0)
-    return F[non_dominated(F)] if len(F) else F
-
-
-def _known_front(problem: Problem) -> Array | None:
-    """Ask the problem for a dense front, or else for its default one."""
-    dense = _dense_options(problem)
+def choose_reference(problem: Problem, found: Array) -> tuple[Array, str]:
+    """Return the problem's dense front, or its default one, or the best found; and which it is."""
+    dense, source = _dense_options(problem), "pooled"
     for options in [dense, {}] if dense else [{}]:
-        front = _offline_front(_twin(problem, forget=bool(options), made={}), options)
-        if front is not None and front.shape[1:] == (problem.n_obj,):
-            front = front[finite_rows(front)]
-            if len(front):
-                return _non_dominated(front)
-    return None
+        twin = _twin(problem, forget=bool(options), made={})
+        with suppress(Exception):  # most problems know no front, and say so in their own way
+            if not _may_download(twin, set()):
+                front = np.array(twin.pareto_front(**options), dtype=float)
+                if front.shape[1:] == (problem.n_obj,) and finite_rows(front).any():
+                    found, source = front[finite_rows(front)], "problem"
+                    break
+    found = np.unique(found, axis=0)
+    return found[non_dominated(found)], source
 
 
 def _twin(problem: Problem, forget: bool, made: dict[int, Problem]) -> Problem:
@@ -68,16 +87,6 @@ def _dense_options(problem: Problem) -> dict[str, Array | int]:
         partitions = 40 if m == 3 else next(enough)  # 861 points, as is customary
         return {"ref_dirs": get_reference_directions("das-dennis", m, n_partitions=partitions)}
     return {name: _N_POINTS for name in ("n_pareto_points", "n_points") if name in accepted}
-
-
-def _offline_front(problem: Problem, options: dict[str, Array | int]) -> Array | None:
-    """Return `problem.pareto_front(**options)`, or None if it fails or may turn to the network."""
-    if _may_download(problem, set()):
-        return None
-    try:
-        return np.array(problem.pareto_front(**options), dtype=float)
-    except Exception:
-        return None
 
 
 def _may_download(problem: Problem, seen: set[int]) -> bool:

@@ -7,8 +7,7 @@ import numpy as np
 from pymoo.core.population import Population
 from pymoo.core.result import Result
 
-from pymoo_vmm.decision._columns import Column, Maximize, Names, Table, typed
-from pymoo_vmm.decision._designs import Designs, own_field
+from pymoo_vmm.decision._designs import Column, Designs, Maximize, Names, own_field, typed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -65,9 +64,8 @@ def tabulate(
     """Return the columns of `to_frame`, without the extra outputs."""
     if not len(designs):
         return []
-    table = Table(designs)
-    F, G = table.objectives(objectives, maximize), table.constraints(constraints)
-    columns = [*table.variables(variables), *F, *G]
+    F, G = designs.objectives(objectives, maximize), designs.constraints(constraints)
+    columns = [*designs.variables(variables), *F, *G]
     taken = {column.name for column in columns}
     columns += [
         Column(f"error({c.name})", "error", c.errors) for c in F + G if c.errors is not None
@@ -82,8 +80,8 @@ def tabulate(
 
 def _sensitivities(designs: Designs, F: list[Column], G: list[Column]) -> list[Column]:
     """Along the front, weights · dF + multipliers · d(G, H) = 0. Solve that for the last dF."""
-    weights = designs.certified("weights", len(F)).T
-    multipliers = designs.certified("multipliers", len(G)).T
+    weights = designs.converged_field("weights", len(F)).T
+    multipliers = designs.converged_field("multipliers", len(G)).T
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         rates = [0.0 - f.sign * F[-1].sign * weights[j] / weights[-1] for j, f in enumerate(F)]
         prices = np.where(multipliers == 0, 0.0, multipliers / weights[-1])

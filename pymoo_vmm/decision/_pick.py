@@ -12,8 +12,7 @@ from pymoo.core.population import Population
 from pymoo.core.result import Result
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.decision._columns import read_index
-from pymoo_vmm.decision._designs import Designs
+from pymoo_vmm.decision._designs import Designs, read_index
 from pymoo_vmm.decision._solving import MinimaxSolver
 from pymoo_vmm.noise import CONFIDENCE
 
@@ -63,10 +62,10 @@ def pick(
     limits, assured = _read_limits(at_most, n_obj), front.F + CONFIDENCE * front.errors("F")
     assured[np.isnan(assured)] = np.inf
     shares = np.ones(n_obj) if weights is None else _read_weights(weights, n_obj)
-    if (limits < assured.min(axis=0)).any():
-        raise ValueError(_conflict(front, assured, limits))
     allowed = front.points[(assured <= limits).all(axis=1)]
-    if minimize is None and near is None:
+    if (limits < assured.min(axis=0)).any():
+        design = None
+    elif minimize is None and near is None:
         design = _choose(front, allowed, shares, knee=weights is None)
     else:
         if near is None:
@@ -81,7 +80,7 @@ def pick(
 
 def _ranges(res: Result, front: Designs) -> Array:
     """Return the ranges of the whole front, of which a run with `ref_points` reports a part."""
-    with suppress(AttributeError):
+    with suppress(AttributeError, RuntimeError):  # there is no such run
         return res.algorithm._running().method.progress.archive.preference.ranges.copy()
     return front.extent
 

@@ -3,11 +3,14 @@
 import copy
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from pymoo.core.algorithm import Algorithm
 from pymoo.core.individual import Individual
 from pymoo.core.population import Population
+from pymoo.core.problem import Problem
 from pymoo.core.repair import NoRepair, Repair
 from pymoo.core.result import Result
 
@@ -15,9 +18,12 @@ from pymoo_vmm.adapter.changes import shows_noise
 from pymoo_vmm.algorithm import VMM
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.decision._designs import Designs, own_field
-from pymoo_vmm.decision._limited import LimitedProblem, NoJacobianError, OriginalRepair
 from pymoo_vmm.derivatives.plan import unwarned
+from pymoo_vmm.descent.engine import Descent
+from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.descent.state import Points, Starts
 from pymoo_vmm.evaluation.passes import overrides
+from pymoo_vmm.search.independent import Independent
 from pymoo_vmm.trials.space import Space
 
 # A start beside the answer needs few steps. This bounds what a rough problem can cost.
@@ -30,6 +36,69 @@ _TIE = 1e-6
 # is `_TIE` short of it leaves the square root of that to gain in the other objectives.
 _WORTHWHILE = 1e-3
 _INHERITED = ("gradient", "check_gradients", "workers", "timeout", "on_error")
+
+
+class LimitedDescent(Descent):
+    """The ε-constraint method: minimises `costs` · F, with a · F <= b for each limit (a, b).
+
+    It takes and reports the problem's own values and Jacobians, and maps them linearly between.
+    The variables that are `held` keep the values of the start X.
+    """
+
+    def __init__(self, settings: Settings, held: Array, X: Array, costs: Array, limits: Array):
+        lower, upper = (np.where(held, X[0], side) for side in (settings.lower, settings.upper))
+        n_ieq = len(limits) + settings.n_ieq
+        own = replace(settings, lower=lower, upper=upper, n_obj=1, n_ieq=n_ieq)
+        super().__init__(own, Starts.at(X))
+        self.outer, self.rows = settings, np.vstack([costs, limits[:, :-1]])
+        self.offsets = np.r_[0.0, limits[:, -1], np.zeros(settings.n_ieq + settings.n_eq)]
+        self.seen: dict[bytes, Array] = {}
+
+    def _mapped(self, outer: Array, rows: Array) -> Array:
+        """Put these combinations of the objectives in their place, along the second axis."""
+        used = np.flatnonzero(rows.any(axis=0))
+        own = np.einsum("ij,kj...->ki...", rows[:, used], outer[:, used])
+        return np.concatenate([own, outer[:, self.outer.n_obj :]], axis=1)
+
+    def wanted(self, values: Array) -> Array:
+        return super().wanted(self._mapped(values, self.rows) - self.offsets)
+
+    def advance(self, values: Array, accepted: Array, J: Array, error: Array) -> None:
+        self.seen[self.trials().tobytes()], self.settings.precision = values, self.outer.precision
+        J, error = self._mapped(J, self.rows), self._mapped(error, np.abs(self.rows))
+        super().advance(self._mapped(values, self.rows) - self.offsets, accepted, J, error)
+
+    def report(self) -> Points:
+        points = super().report()
+        points.values = self.seen.get(points.X.tobytes(), np.full((1, self.outer.n_values), np.nan))
+        # The multiplier of a limit is a weight on its objectives.
+        own, others = np.hsplit(points.weights, [len(self.rows)])
+        points.weights = np.hstack([own @ self.rows, others])
+        return points
+
+
+class _LimitedRun(VMM):
+    """One `LimitedDescent` from x0, evaluated as any run is."""
+
+    goal: tuple[Array, Array]
+
+    def _new_method(self, X: Array | None) -> Independent:
+        space = self._oracle.space
+        X = space.clip(space.encode(self.x0))
+        return Independent(LimitedDescent(self._settings, space.discrete, X, *self.goal))
+
+
+class _Repairs(Repair):
+    """Several repairs in turn."""
+
+    def __init__(self, repairs: list[Repair]) -> None:
+        super().__init__()
+        self.repairs = repairs
+
+    def do(self, problem: Problem, pop: Population, **kwargs: object) -> Population:
+        for repair in self.repairs:
+            pop = repair.do(problem, pop, **kwargs)
+        return pop
 
 
 @dataclass
@@ -46,7 +115,6 @@ class MinimaxSolver:
     limits: Array
     n_eval: int = 0
     n_jac: int = 0
-    own_gradient: bool = True
     noisy: bool = False
 
     def solve(self, allowed: Population) -> Individual | None:
@@ -112,7 +180,9 @@ class MinimaxSolver:
             others = (self.weights > 0) & (np.arange(len(rows)) != lead)
             below = np.column_stack([rows - rows[lead], offsets - offsets[lead]])[others]
             end = self._descend(start, rows[lead], np.vstack([_upper(self.limits), below]))
-            shares = np.nan_to_num(own_field(end, "weights") * self.front.extent)
+            shares = own_field(end, "weights") / np.where(self.weights > 0, self.weights, np.inf)
+            # The weights are known up to a factor, whose sign is that of their sum.
+            shares = np.nan_to_num(shares * np.sign(shares.sum()))
             if not others.any() or shares[lead] >= -_TIE * np.abs(shares).sum():
                 return end
             lead = np.where(others, shares, -np.inf).argmax()
@@ -137,21 +207,16 @@ class MinimaxSolver:
     def _descend(
         self, start: Individual, costs: Array, limits: Array, steps: int = _MAX_STEPS
     ) -> Individual:
-        problem = LimitedProblem(self.res.problem, start.X, costs, limits)
-        algorithm = _algorithm(self.res, problem, steps, self.own_gradient)
-        try:
-            # Warnings advise on options that `pick` lacks. `solved` tells the outcome.
-            with unwarned():
-                algorithm.setup(problem, seed=1)._state.warned = True
-                end, run = algorithm.run().pop[0], algorithm._running()
-            self.noisy |= shows_noise(run.oracle.facts, run.log)
-            return problem.design(end)
-        except NoJacobianError:
-            self.own_gradient = False
-            return self._descend(start, costs, limits, steps)
-        finally:
-            self.n_eval += algorithm.evaluator.n_eval
-            self.n_jac += algorithm.n_jac
+        algorithm = _LimitedRun(1, x0=[start.X], max_iter=steps, **_inherited(self.res.algorithm))
+        algorithm.goal = costs, limits
+        # Warnings advise on options that `pick` lacks. `solved` tells the outcome.
+        with unwarned():
+            algorithm.setup(self.res.problem, seed=1)._state.warned = True
+            end, run = algorithm.run().pop[0], algorithm._running()
+        self.noisy |= shows_noise(run.oracle.facts, run.log)
+        self.n_eval += algorithm.evaluator.n_eval
+        self.n_jac += algorithm.n_jac
+        return end
 
     def _ranked(self, points: Iterable[Individual], limits: Array | float) -> list[Individual]:
         """Return the feasible points within the limits, best first."""
@@ -160,7 +225,7 @@ class MinimaxSolver:
 
 
 def _upper(limits: Array) -> Array:
-    """Return F <= `limits`, where these are finite, in the form that `LimitedProblem` takes."""
+    """Return F <= `limits`, where these are finite, in the form that `LimitedDescent` takes."""
     return np.column_stack([np.eye(len(limits)), limits])[np.isfinite(limits)]
 
 
@@ -168,14 +233,11 @@ def _converged(point: Individual) -> bool:
     return own_field(point, "status") == "converged"
 
 
-def _algorithm(res: Result, problem: LimitedProblem, steps: int, own_gradient: bool) -> VMM:
-    """Return a descent with those options of the run that say how to evaluate its problem."""
-    run = res.algorithm
+def _inherited(run: Algorithm) -> dict[str, Any]:
+    """Return those options of a run that say how to evaluate its problem."""
     own = getattr(run, "vmm", run)
     owners = (own, run) if isinstance(own, VMM) else ()
     options = {key: vars(o)[key] for o in owners for key in _INHERITED if key in vars(o)}
-    if callable(options.get("gradient")):
-        options["gradient"] = problem.gradient(own.gradient) if own_gradient else "auto"
     if getattr(own, "gradient", None) == "auto" and run.gradient_source == "finite":
         options["gradient"] = "finite"  # the trace has failed before
     # pymoo's recipe for whole numbers puts the repair on the operators.
@@ -183,8 +245,8 @@ def _algorithm(res: Result, problem: LimitedProblem, steps: int, own_gradient: b
     parts = getattr(mating, "crossover", None), getattr(mating, "mutation", None), mating, run
     found = dict.fromkeys(getattr(part, "repair", None) for part in parts)
     if repairs := [r for r in found if isinstance(r, Repair) and type(r) is not NoRepair]:
-        options["repair"] = OriginalRepair(repairs, res.problem, problem)
+        options["repair"] = _Repairs(repairs)
     with suppress(Exception):  # there is no executor, or it has been shut down since the run
         run.executor.submit(int)
         options["executor"] = run.executor
-    return VMM(x0=problem.x0, spread=False, max_iter=steps, **options)
+    return options

@@ -41,7 +41,7 @@ class Journal:
     maximize: Sequence[str] = ()
 
 
-class Layout:
+class Schema:
     """The columns that a problem needs.
 
     Attributes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.journal import cells
-from pymoo_vmm.journal.layout import Layout
+from pymoo_vmm.journal.layout import Schema
 from pymoo_vmm.journal.sheet import Sheet
 from pymoo_vmm.trials.space import Kind
 from pymoo_vmm.trials.trials import Extras, Origin, State, Trials
@@ -28,7 +28,7 @@ _ORIGINS, _STATES = np.array([o.name for o in Origin]), np.array([s.name for s i
 class Table:
     """A journal's file as it was when it was opened, without a torn last line."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Schema) -> None:
         self.layout = layout
         self.sheet = sheet = Sheet(layout.path, layout.names, layout.words)
         start = "".join(sheet.lines[:1])

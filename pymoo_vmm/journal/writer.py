@@ -10,7 +10,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.journal import storage
-from pymoo_vmm.journal.layout import Layout
+from pymoo_vmm.journal.layout import Schema
 from pymoo_vmm.journal.table import Table
 from pymoo_vmm.trials.trials import Extras, Trials
 
@@ -34,7 +34,7 @@ class Writer:
         self.unwritten: list[tuple[Trials, Extras, str]] = []
         self._synced = time.monotonic()
 
-    def open(self, layout: Layout) -> Table:
+    def open(self, layout: Schema) -> Table:
         """Take the lock, and read the file."""
         self.layout, other = layout, _WRITERS.get(layout.path, self)
         if self.displaced or (other.lock and other.busy):

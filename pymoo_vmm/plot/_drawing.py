@@ -1,14 +1,16 @@
 """Styles, axes and layers of points. Matplotlib is imported only when something is drawn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 from math import floor, log10
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pymoo.core.individual import Individual
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.plot._reading import drawable
+from pymoo_vmm.decision._designs import Column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +27,8 @@ _USUAL = ("converged", "stalled", "max_iter", "infeasible", "interrupted", "unbo
 _STYLE_OF = {"front": STYLES[0], "other": STYLES[5]} | dict(zip(_USUAL, STYLES, strict=False))
 _BAR_STYLE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7, "zorder": 1}
 _LABEL_ROOM = 60  # characters that fit side by side along an axis
+SYMBOL = "${}_{{{}}}$"  # a letter and its number
+_LARGEST = 1e150  # Matplotlib overflows on values near the end of the floats
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,25 @@ class Layer:
         line = "-" if self.points.shape[1] > 3 else ""
         style: dict[str, Any] = {"color": self.colour, "marker": self.marker, "ls": line}
         return Line2D([], [], ms=11 if self.emphasised else 6, label=self.label, **style)
+
+
+def drawable(values: Array) -> Array:
+    return np.asarray((np.abs(values) < _LARGEST).all(axis=tuple(range(1, values.ndim))))
+
+
+def numeric(column: Column) -> Array:
+    """Return the values as floats. Options are numbered in the order of their names."""
+    values = column.values
+    if values.dtype == object:
+        values = np.unique([str(value) for value in values], return_inverse=True)[1]
+    return values.astype(float)
+
+
+def picked_point(picked: Individual, objectives: list[Column]) -> Array:
+    """Return the objectives of the design that a picture is to mark, with the signs shown."""
+    if np.shape(getattr(picked, "F", ())) != (n_obj := len(objectives),):
+        raise ValueError(f"picked must be one design with {n_obj} objective(s), as pick returns.")
+    return np.array(picked.F, dtype=float) * [f.sign for f in objectives]
 
 
 def by_status(points: Array, status: Array) -> list[Layer]:
@@ -88,29 +111,25 @@ def draw_points(
     axes: "Axes3D", layers: list[Layer], labels: list[str], extent: Array | None = None
 ) -> None:
     """Draw layers on axes that take in the points `extent` too."""
-    from pymoo.visualization.matplotlib import plt
-    from pymoo.visualization.scatter import Scatter
-
-    n_dim = layers[0].points.shape[1]
+    n_dim = len(labels)
     if n_dim > 3:
         return _draw_parallel(axes, layers, labels, extent)
-    with plt.rc_context():  # pymoo's constructor changes the global font
-        plot = Scatter(ax=axes, angle=(25, 45), labels=labels)
+    # A single coordinate is drawn along a line.
+    basis = np.eye(n_dim, max(n_dim, 2))
     for layer in layers:
         style = {"marker": layer.marker, "s": layer.size, "linewidths": 0.3, "zorder": 2}
         if layer.emphasised:
             style |= {"edgecolors": "white", "linewidths": 0.8, "alpha": 1}
-        plot.add(layer.points, color=layer.colour, **style)
+        axes.scatter(*(layer.points @ basis).T, color=layer.colour, **style)
+        for along in () if layer.errors is None else np.eye(n_dim):
+            axes.plot(*(_bars(layer.points, layer.errors * along) @ basis).T, **_BAR_STYLE)
     if extent is not None:
-        plot.add(np.array([extent.min(axis=0), extent.max(axis=0)]), s=0)
-    plot.do()
-    for layer in layers:
-        for j in range(0 if layer.errors is None else n_dim):
-            bars = _bars(layer.points, layer.errors * np.eye(n_dim)[j])
-            axes.plot(*bars.T, *[np.zeros(len(bars))] * (n_dim == 1), **_BAR_STYLE)
+        axes.scatter(*([extent.min(axis=0), extent.max(axis=0)] @ basis).T, s=0)
+    axes.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
     if n_dim == 1:
         axes.set_yticks([])
     if n_dim == 3:
+        axes.view_init(25, 45)
         axes.locator_params(nbins=4)
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
             axis.set_rotate_label(not axis.get_label_text().startswith("$"))  # words, not symbols
@@ -172,10 +191,10 @@ def _range_labels(low: float, high: float) -> list[str]:
     return [f"{round(float(end), decimals) + 0.0:.12g}" for end in (low, high)]
 
 
-def finish(axes: "Axes3D", handles: list["Line2D"], own: bool) -> "Figure":
+def finish(axes: "Axes3D", entries: "Sequence[Layer | Line2D]", own: bool) -> "Figure":
     """Add the legend: beside the axes in a figure of ours, inside them in the user's."""
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
-    if handles:
+    if handles := [entry.handle() if isinstance(entry, Layer) else entry for entry in entries]:
         axes.legend(handles=handles, **(beside if own else {"fontsize": "small"}))
     return axes.figure.figure
 

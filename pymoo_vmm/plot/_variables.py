@@ -1,6 +1,7 @@
 """How the variables and constraints change along a front."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,10 +10,8 @@ from pymoo.core.individual import Individual
 from pymoo.core.result import Result
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.decision._columns import Column, Maximize, Names, Table, read_index
-from pymoo_vmm.decision._designs import Designs
-from pymoo_vmm.plot._drawing import STYLES, new_figure
-from pymoo_vmm.plot._reading import SYMBOL, numeric, objectives_of
+from pymoo_vmm.decision._designs import Column, Designs, Maximize, Names, read_index
+from pymoo_vmm.plot._drawing import STYLES, SYMBOL, new_figure, numeric, picked_point
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -57,10 +56,10 @@ def variables(
         picked: A design to mark, such as `pick(res)`.
         maximize: The objectives that the problem returns negated, as for `front`.
     """
-    table = Table(Designs.front(res), SYMBOL)
+    table = replace(Designs.front(res), numbering=SYMBOL)
     F = table.objectives(objectives, maximize)
     along = read_index("along", along, len(F))
-    mark = None if picked is None else objectives_of(picked, F)[along]
+    mark = None if picked is None else picked_point(picked, F)[along]
     tracks = table.variables(labels, "labels")
     if columns is not None:
         chosen = np.ravel(np.array(columns, dtype=object))

@@ -6,7 +6,7 @@ import numpy as np
 from pymoo.core.problem import Problem
 from pymoo.core.variable import Binary, Choice, Integer, Real
 
-from pymoo_vmm.journal.layout import Layout
+from pymoo_vmm.journal.layout import Schema
 from pymoo_vmm.journal.table import Table
 from pymoo_vmm.trials.space import Space
 
@@ -21,7 +21,7 @@ def mixed(options=("Äther", "=water", "oil, light")):
 
 
 def table(journal, problem):
-    return Table(Layout(journal, problem, Space.of(problem)))
+    return Table(Schema(journal, problem, Space.of(problem)))
 
 
 def read(journal, problem):
