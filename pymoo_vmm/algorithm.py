@@ -1,17 +1,20 @@
 """`VMM`: its options."""
 
+import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from pymoo.core.duplicate import DuplicateElimination
 from pymoo.core.infill import InfillCriterion
+from pymoo.core.operator import Operator
+from pymoo.core.population import Population
 from pymoo.core.sampling import Sampling
 
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.rounds import RoundAlgorithm
-from pymoo_vmm.adapter.searching import Beginning
 from pymoo_vmm.adapter.termination import limits_of
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.engine import Descent, Engine
@@ -29,8 +32,8 @@ from pymoo_vmm.search.protocol import Method
 class VMM(RoundAlgorithm):
     """Finds a whole Pareto front by the variable metric method of Chen, Li and Yang.
 
-    A few descents find the front, and more cover it evenly. Evolution challenges it, and takes over
-    where slopes mislead. On a black box, a model of the evaluated points chooses the first ones.
+    A few descents find the front, and more fill it evenly. Evolution and CMA-ES look for a better
+    one, and take over where gradients mislead. On a black box, a model chooses the first points.
     Each point of `res.pop` has `status`, `theta`, `weights`, `multipliers`, `n_steps` and
     `n_trials`. The algorithm has `n_jac`, `gradient_source` and `stage`.
 
@@ -42,7 +45,7 @@ class VMM(RoundAlgorithm):
         spread: Whether to search for the whole front. Without it, each start descends on its own.
         evolve: Whether the search may use evolution.
         surrogate: Whether it may use a model where Jacobians would take differences.
-        n_starts: Descents before the front is covered; by default 16, or fewer if dear.
+        n_starts: Descents before the front is filled; by default 16, or fewer if they are costly.
         ref_dirs: Directions in normalised objective space; point i is aimed along direction i.
         ref_points: Wishes in the units of F, one a row. All points go to the front around them.
         ref_width: How far from the best compromise, as a share of the front's ranges (0.05).
@@ -81,28 +84,28 @@ class VMM(RoundAlgorithm):
         pop_size: int = 100,
         *,
         sampling: Sampling | None = None,
-        x0: Any = None,
+        x0: ArrayLike | Population | Mapping[str, object] | None = None,
         spread: bool = True,
         evolve: bool = True,
         surrogate: bool = True,
         n_starts: int | None = None,
-        ref_dirs: Any = None,
-        crossover: Any = None,
-        mutation: Any = None,
+        ref_dirs: ArrayLike | None = None,
+        crossover: Operator | None = None,
+        mutation: Operator | None = None,
         mating: InfillCriterion | None = None,
         n_offsprings: int | None = None,
-        eliminate_duplicates: Any = True,
-        repair: Any = None,
+        eliminate_duplicates: bool | DuplicateElimination = True,
+        repair: Operator | None = None,
         metric: str | Metric = "auto",
         line_search: str = "aggregated",
         sigma: float = 0.1,
         gamma: float = 0.5,
         dual: str = "exact",
-        gradient: str | Callable[[Array], Any] = "auto",
+        gradient: str | Callable[[Array], object] = "auto",
         check_gradients: bool = True,
         eps: float = 1e-8,
         max_iter: int = 500,
-        executor: Any = None,
+        executor: object = None,
         journal: Journal | str | os.PathLike[str] | None = None,
         workers: int | None = None,
         timeout: float | None = None,
@@ -111,27 +114,11 @@ class VMM(RoundAlgorithm):
         noisy: bool | str = "auto",
         ref_points: ArrayLike | None = None,
         ref_width: float | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
+        given = locals()
         super().__init__(**kwargs)
-        self.pop_size, self.n_starts, self.sampling, self.x0 = pop_size, n_starts, sampling, x0
-        self.spread, self.evolve, self.surrogate, self.ref_dirs = (
-            spread,
-            evolve,
-            surrogate,
-            ref_dirs,
-        )
-        self.crossover, self.mutation, self.repair = crossover, mutation, repair
-        self.mating = mating
-        self.n_offsprings, self.eliminate_duplicates = n_offsprings, eliminate_duplicates
-        self.metric, self.line_search, self.dual = metric, line_search, dual
-        self.sigma, self.gamma, self.eps, self.max_iter = sigma, gamma, eps, max_iter
-        self.gradient, self.check_gradients, self.executor = gradient, check_gradients, executor
-        self.journal = journal
-        self.workers, self.timeout, self.on_error = workers, timeout, on_error
-        self.asynchronous = asynchronous
-        self.noisy = noisy
-        self.ref_points, self.ref_width = ref_points, ref_width
+        vars(self).update({name: given[name] for name in OPTIONS})
         self.as_printed = False
         self._read_options()
 
@@ -156,13 +143,10 @@ class VMM(RoundAlgorithm):
 
     def _new_method(self, X: Array | None) -> Method:
         options = self._options
-        beginning = Beginning(
-            options, self.problem, self._settings, self._oracle, self.random_state
-        )
+        beginning = self._beginning()
         if not options.spread:
-            return Independent(
-                self._descent(beginning.points(options.pop_size) if X is None else X)
-            )
+            X = beginning.points(options.pop_size) if X is None else X
+            return Independent(self._descent(X))
         goal = beginning.goal(Ranked(self._settings))
         if options.ref_dirs is not None:
             goal.placing = partial(along_rays, options.ref_dirs)
@@ -170,10 +154,13 @@ class VMM(RoundAlgorithm):
         if options.ref_points is not None:
             goal.preference = Preference(options.ref_points, options.ref_width or DEFAULT_WIDTH)
         limits, size = limits_of(self.termination), options.n_offsprings or options.pop_size
-        return beginning.search(
-            goal, X, min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size)
-        )
+        evaluations = min(limits.n_eval - self.evaluator.n_eval, limits.n_gen * size)
+        return beginning.search(goal, X, evaluations)
 
     def _descent(self, X: Array) -> Engine[Any]:
         """Return independent descents from the points."""
         return Descent(self._settings, Starts.at(X))
+
+
+# The options of `VMM` that pymoo's other algorithms lack.
+OPTIONS = tuple(inspect.signature(VMM).parameters)[:-1]

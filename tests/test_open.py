@@ -1,6 +1,7 @@
 """Ask and tell with any points in any order, and problems that change or raise on the way."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -33,11 +34,8 @@ def measured(pop):
 
 @searches
 def test_points_told_late_and_out_of_order_converge(make):
-    algorithm, rng, out = (
-        shell(make(surrogate=False), ("n_eval", 900)),
-        np.random.default_rng(0),
-        [],
-    )
+    algorithm = shell(make(surrogate=False), ("n_eval", 900))
+    rng, out = np.random.default_rng(0), []
     while algorithm.has_next():
         out += list(algorithm.ask(8 - len(out)))
         rng.shuffle(out)
@@ -150,19 +148,34 @@ def test_changed_bounds_take_effect(make, gradient):
     np.testing.assert_allclose(res.F[:, 1].min(), 0.25, atol=1e-4)
 
 
+SHIFT = 0.0
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
-def test_a_change_that_no_attribute_shows_is_found(gradient):
+@pytest.mark.parametrize("place", ["closure", "global", "class", "environment"])
+def test_a_change_that_no_attribute_shows_is_found(gradient, place, monkeypatch):
     shift = [0.0]
 
-    def change(algorithm):
-        shift[0] = 1.0 * (algorithm.n_gen > 12)
+    class Shifted(Plain):
+        offset = 0.0
 
-    problem = Plain(lambda x: [f + shift[0] for f in two_bowls(x)], 3)
+        def _evaluate(self, x, out, *args, **kwargs):
+            hidden = float(os.environ.get("TEST_SHIFT", "0"))
+            out["F"] = bowls(x) + shift[0] + SHIFT + self.offset + hidden
+
+    changes = {
+        "closure": lambda: shift.insert(0, 1.0),
+        "global": lambda: monkeypatch.setitem(globals(), "SHIFT", 1.0),
+        "class": lambda: setattr(Shifted, "offset", 1.0),
+        "environment": lambda: monkeypatch.setenv("TEST_SHIFT", "1"),
+    }
     algorithm = VMM(10, gradient=gradient, surrogate=False)
-    res = minimize(problem, algorithm, ("n_eval", 1500), seed=1, callback=change)
-    assert shift == [1.0] and len(res.F) == 10
+    algorithm.callback = lambda algorithm: algorithm.n_gen == 12 and changes[place]()
+    res = minimize(Shifted(None, 3), algorithm, ("n_eval", 1500), seed=1)
     np.testing.assert_allclose(res.F, bowls(res.X) + 1)
+    # What no code of the problem names is found only by the last check, with little budget left.
+    assert len(res.F) == 10 or (place == "environment" and len(res.F) >= 5)
 
 
 def test_a_change_in_the_last_generation_leaves_nothing_converged():

@@ -1,10 +1,12 @@
 """Notices that the problem has changed during a run, and tells that from noise."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, UnionType
 
 import numpy as np
 from pymoo.core.problem import Problem
@@ -13,7 +15,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives.repeats import relative_change
 from pymoo_vmm.evaluation.facts import Facts, distance, typical_size
 from pymoo_vmm.trials.log import Log, design_keys
-from pymoo_vmm.trials.trials import State, Trials
+from pymoo_vmm.trials.trials import Origin, State, Trials
 
 # A run repeats at most so many designs to look for noise or a change.
 MOST_REPEATS = 3
@@ -28,31 +30,42 @@ _LEAST_NOISE = 1e-5
 _DEPTH, _ENTRIES, _NUMBERS = 3, 32, 100_000
 # Attributes of pymoo's that have no part in the values.
 _IGNORED = {"cache", "callback", "elementwise_runner", "exclude_from_serialization"}
+_DATA = int | float | str | list | tuple | dict | np.ndarray
 BOUNDS = {"xl", "xu", "vars"}
 
 
-def fingerprint(problem: Problem) -> dict[str, int]:
-    """Return a checksum of each attribute of a problem. It runs none of the problem's code."""
-    own = {name: value for name, value in vars(problem).items() if name not in _IGNORED}
-    return {name: _checksum(value, _DEPTH) for name, value in own.items()}
+def fingerprint(problem: Problem, kinds: UnionType = _DATA) -> dict[str, int]:
+    """Return a checksum of each attribute of a problem, and of the data that its code names.
 
-
-def definition(problem: Problem) -> list[int]:
-    """Return checksums of a problem's attributes, its code, and the numbers that the code names."""
+    Globals and closures count if they are of these `kinds`. It runs none of the problem's code.
+    """
     classes = [cls for cls in type(problem).__mro__ if not issubclass(Problem, cls)]
-    named = [item for cls in classes for name, item in vars(cls).items() if name[:2] != "__"]
-    found = [*named, *(item for name, item in vars(problem).items() if name not in _IGNORED)]
-    sums, seen = [*fingerprint(problem).values(), *(_checksum(item, 1) for item in named)], set()
-    for item in found:
-        if isinstance(item, FunctionType) and item not in seen:
-            seen.add(item)
-            found += [item.__code__, *map(item.__globals__.get, item.__code__.co_names)]
-        elif isinstance(item, CodeType):
-            found += [constant for constant in item.co_consts if isinstance(constant, CodeType)]
-            sums.append(_checksum((item.co_code.hex(), item.co_names, item.co_consts), 2))
-        elif isinstance(item, float | np.ndarray):
-            sums.append(_checksum(item, 0))
-    return [zlib.crc32(type(problem).__name__.encode()), *sums]
+    named = {f"{c.__name__}.{k}": v for c in classes for k, v in vars(c).items() if k[:2] != "__"}
+    named |= {name: value for name, value in vars(problem).items() if name not in _IGNORED}
+    functions = [item for item in named.values() if type(item) is FunctionType]
+    for name, value in (pair for function in functions for pair in _outer_values(function)):
+        if type(value) is FunctionType and value not in functions[:_ENTRIES]:
+            functions += [value] * (len(functions) < _ENTRIES)
+        if issubclass(type(value), FunctionType | kinds):
+            named[name] = value
+    return {name: _checksum(value, _DEPTH) for name, value in named.items()}
+
+
+def _outer_values(function: FunctionType) -> Iterator[tuple[str, object]]:
+    """Yield the globals that a function names, and what it closes over."""
+    for name in _read_code(function.__code__)[0]:
+        yield f"{function.__module__}.{name}", function.__globals__.get(name)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it is not yet bound
+            yield f"{function.__qualname__}.{name}", cell.cell_contents
+
+
+@lru_cache(maxsize=256)
+def _read_code(code: CodeType) -> tuple[tuple[str, ...], int]:
+    """Return the names in some code and the functions inside it, and a checksum of it all."""
+    inner = [_read_code(item) for item in code.co_consts if isinstance(item, CodeType)]
+    names = code.co_names + tuple(name for own, _ in inner for name in own)
+    return names, _checksum((code.co_code.hex(), names, code.co_consts, [n for _, n in inner]), 2)
 
 
 def _checksum(value: object, depth: int) -> int:
@@ -63,7 +76,7 @@ def _checksum(value: object, depth: int) -> int:
         return zlib.crc32(value.flat[:: value.size // _NUMBERS + 1].tobytes())
     parts: list[object] = []
     if kind is FunctionType and isinstance(value, FunctionType):
-        parts = [value.__qualname__, value.__code__.co_consts, value.__defaults__]
+        parts = [_read_code(value.__code__)[1], value.__defaults__]
     elif kind in (list, tuple) and isinstance(value, list | tuple):
         parts = [len(value), *value[:_ENTRIES]]
     elif depth:
@@ -131,14 +144,38 @@ class Monitor:
             self.design, self.seen, self.since, self.wants_repeat = design, seen, since, True
             self.suspects |= suspects
 
-    def compare(self, X: Array, old: Array, new: Array, position: int, facts: Facts) -> None:
-        """Take in designs that have been evaluated again, at a position of the log."""
-        if self.design is not None and (own := (self.design == X).all(axis=1)).any():
-            self._judge(new[own][0], facts)
-        elif not np.array_equal(old, new, equal_nan=True):
-            for row in np.flatnonzero(np.isfinite(old + new).all(axis=1)):
-                if differ(old[row], new[row], facts):
-                    self.doubt(X[[row]], [old[row], new[row]], position, set(), facts)
+    def repeat(self, facts: Facts) -> Trials:
+        """Return the trial that the test wants, and count it."""
+        assert self.design is not None
+        self.wants_repeat, facts.n_repeats = False, facts.n_repeats + 1
+        return Trials.at(self.design, Origin.check, repeat=True)
+
+    def restart(self) -> None:
+        """Follow a run that has lost its pending trials: a test with a reason is made again."""
+        self.last_checked, self.wants_repeat = False, self.in_doubt and self.design is not None
+        if not self.in_doubt:
+            self.end_test()
+
+    def end_test(self) -> None:
+        """Drop the doubt."""
+        self.design, self.seen, self.suspects, self.wants_repeat = None, [], set(), False
+
+    def compare(self, results: Trials, keys: Array, log: Log, facts: Facts, final: bool) -> None:
+        """Compare new results with those that the log has of the same designs."""
+        note_replicates(results, facts, results.origin == Origin.user)
+        tested = self.design is not None and (self.design == results.X).all(axis=1)
+        if final and (tested & (results.state == State.failed)).any():
+            self.design, self.seen = None, []  # such a test says nothing
+        before, finished = log.find(keys), results.state == State.finished
+        if (tested & finished).any() and self.seen:
+            new = results.values[tested & finished][0]
+            self._judge(_without_rounding(self.seen[0], new, log), facts)
+        elif len(again := np.flatnonzero((before >= 0) & finished)):
+            old = log.values(before[again])
+            new = _without_rounding(old, results.values[again], log)
+            for i in np.flatnonzero(np.isfinite(old + new).all(axis=1) & (old != new).any(axis=1)):
+                if differ(old[i], new[i], facts):
+                    self.doubt(results.X[again[[i]]], [old[i], new[i]], log.length, set(), facts)
 
     def _judge(self, values: Array, facts: Facts) -> None:
         first, *later = self.seen
@@ -152,12 +189,13 @@ class Monitor:
         else:
             self.changed = True
             self.decisive |= self.suspects
-        self.design, self.seen, self.suspects, self.wants_repeat = None, [], set(), False
+        self.end_test()
 
 
-def note_replicates(trials: Trials, facts: Facts) -> None:
+def note_replicates(trials: Trials, facts: Facts, mask: Array | bool = True) -> None:
     """Take the differences between results of one design that arrive together for noise."""
-    if len(trials := trials.take(trials.state == State.finished)) > 1:
+    if np.count_nonzero(mask := mask & (trials.state == State.finished)) > 1:
+        trials = trials.take(mask)
         first, own = np.unique(design_keys(trials.X), return_index=True, return_inverse=True)[1:]
         if len(first) < len(trials):
             facts.add_noise(distance(trials.values, trials.values[first[own]]).max(axis=0))
@@ -172,11 +210,13 @@ def shows_noise(facts: Facts, log: Log) -> bool:
     return bool((facts.noise > _LEAST_NOISE * spread).any())
 
 
-def without_rounding(old: Array, new: Array, log: Log) -> Array:
+def _without_rounding(old: Array, new: Array, log: Log) -> Array:
     """Return repeated values, with the old ones where they differ only by cancellation.
 
     A value that has fallen to 0 keeps the rounding of its terms, which the first values show.
     """
+    if np.array_equal(old, new) or not log.length:
+        return new
     first = typical_size(next(log.batches())[0].values)
     return np.where(np.isclose(new, old, rtol=0, atol=_CANCELLATION * first), old, new)
 

@@ -9,7 +9,7 @@ from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.derivatives.differences import JacobianTask
 from pymoo_vmm.search.protocol import Jacobians
-from pymoo_vmm.trials.log import Pending
+from pymoo_vmm.trials.log import Pending, design_keys
 from pymoo_vmm.trials.trials import Origin, Trials
 
 # Exact Jacobians are kept up to so many numbers, as later descents often start at earlier points.
@@ -46,9 +46,18 @@ class Differentiator:
         """The results that wait."""
         return [probing.results for probing in self._open]
 
-    def keep(self, keys: Array, jacobian: Array) -> None:
-        """Remember the exact Jacobians at some designs."""
-        self.known.update(zip(keys.tolist(), jacobian, strict=True))
+    @property
+    def can_advance(self) -> bool:
+        """Whether some result waits for no probe, nor for the steps that another measures."""
+        for probing in self._open:
+            if not probing.n_missing or probing.task.steps is not None:
+                return not probing.n_missing
+        return False
+
+    def keep(self, designs: Array, jacobian: Array | None) -> None:
+        """Remember the exact Jacobians at some designs, if there are any."""
+        if jacobian is not None:
+            self.known.update(zip(design_keys(designs).tolist(), jacobian, strict=True))
 
     def has(self, keys: Array) -> Array:
         """Return which designs have a known Jacobian."""

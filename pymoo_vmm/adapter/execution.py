@@ -5,12 +5,12 @@ import traceback
 import numpy as np
 
 from pymoo_vmm import interrupts
-from pymoo_vmm.adapter import validation
+from pymoo_vmm.adapter import dispatch, validation
 from pymoo_vmm.adapter.run import Run
 from pymoo_vmm.evaluation.passes import VALUES
 from pymoo_vmm.evaluation.remote import users_traceback
 from pymoo_vmm.trials.log import design_keys
-from pymoo_vmm.trials.trials import ERROR, State
+from pymoo_vmm.trials.trials import ERROR, State, Trials
 
 # A run stops if so many evaluations have failed before any has finished.
 _FIRST_RUNS = 10
@@ -33,9 +33,7 @@ class Execution:
         if self.workers is not None:
             validation.require_count("workers", self.workers)
             if self.executor is not None:
-                raise ValueError(
-                    "Give workers= for the run's own processes or executor=, not both."
-                )
+                raise ValueError("Give workers= (the run's own processes) or executor=, not both.")
         if self.timeout is not None:
             validation.require_between("timeout, in seconds,", self.timeout, 0, np.inf)
         validation.require_choice("on_error", self.on_error, ("raise", "skip"))
@@ -58,22 +56,31 @@ def step(run: Run) -> bool:
     lost = ~np.isin(run.log.pending.key, np.concatenate(away)) if away else True
     run.queue.recall(run.queue.out & lost)
     if not run.asynchronous or caller.workers is None:
-        run.evaluate(trials := run.ask())
+        _evaluate(run, trials := dispatch.ask(run))
     else:
         free = int(np.ceil(caller.workers.capacity() * (1 + _AHEAD))) - len(caller.in_flight)
         count = max(free, 1) * caller.fewest_rows
-        trials = run.ask(count + (run.allowed - count == 1 < caller.fewest_rows))
+        trials = dispatch.ask(run, count + (run.allowed - count == 1 < caller.fewest_rows))
         plan, caller = run.oracle.state.plan, run.oracle.caller
         for jacobians in (False, True):
             own = trials.take(trials.wants_jacobian == jacobians)
             if len(own) < caller.fewest_rows or (jacobians and plan is None):
-                run.evaluate(own)
+                _evaluate(run, own)
             else:
                 caller.start(own.X, plan.mode if plan and jacobians else VALUES)
     idle = not len(trials) and not run.oracle.caller.in_flight
     collect(run, everything=False)
     _stop_if_all_failed(run)
     return idle
+
+
+def _evaluate(run: Run, trials: Trials) -> None:
+    """Evaluate trials with the oracle, which records their results as they finish."""
+    for jacobians in (False, True):
+        if (own := trials.wants_jacobian == jacobians).any():
+            X = trials.X if own.all() else trials.X[own]
+            result = run.oracle.evaluate(X, jacobians, run.allowed)
+            run.work.differentiator.keep(result.X, result.jacobian if jacobians else None)
 
 
 def collect(run: Run, everything: bool = True) -> None:
@@ -85,8 +92,7 @@ def collect(run: Run, everything: bool = True) -> None:
         for task, outcome in finished:
             try:
                 result = oracle.finish(task, outcome, run.allowed + len(task.X))
-                if result.jacobian is not None:
-                    run.work.differentiator.keep(design_keys(result.X), result.jacobian)
+                run.work.differentiator.keep(result.X, result.jacobian)
             except (Exception, interrupts.TimeLimitError) as error:
                 errors.append(error)
         if not (everything or errors):

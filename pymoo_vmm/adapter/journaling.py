@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pymoo_vmm.adapter.changes import definition, differ
+from pymoo_vmm.adapter.changes import differ, fingerprint
 from pymoo_vmm.adapter.run import Run, Work
 from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.derivatives.differences import Sites
@@ -54,9 +54,7 @@ class Journaling(Writer):
             run.work = Work(run.owner._new_method(run.oracle.space.clip(X)))
         trials = self._resumed = trials.take(new)
         run.adopt(trials, {key: column[new] for key, column in extras.items()})
-        count = int(np.count_nonzero(trials.state != State.pending))
-        run.owner.evaluator.n_eval += count
-        run.state.counted += count
+        run.count(count := int(np.count_nonzero(trials.state != State.pending)))
         if count and not run.method.in_lockstep:
             run.state.n_generations += max(count // run.size, not run.state.n_generations)
 
@@ -68,7 +66,7 @@ class Journaling(Writer):
 
     def retract(self, run: Run) -> None:
         """Discard in the file what the log has discarded."""
-        logged = Trials.join([run.log.nothing, *(trials for trials, _ in run.log.batches())])
+        logged = run.log.trials()
         self.discard(logged.id[logged.state == State.discarded])
         self._take_fingerprint(run)
 
@@ -93,7 +91,9 @@ class Journaling(Writer):
             oracle.choose(np.vstack([X, new]), np.vstack([unknown, values]), run.allowed)
 
     def _take_fingerprint(self, run: Run) -> None:
-        text = repr((definition(run.oracle.caller.problem), self.layout.signs.tolist()))
+        # Other globals, such as counters and paths, differ between two runs of one script.
+        sums = fingerprint(problem := run.oracle.caller.problem, float | np.ndarray).values()
+        text = repr((type(problem).__name__, [*sums], self.layout.signs.tolist()))
         self.fingerprint = f"p{zlib.crc32(text.encode()):08x}"
 
     def _check(self, run: Run, trials: Trials, fingerprints: Array) -> None:
@@ -127,8 +127,7 @@ class Journaling(Writer):
 
 def _is_logged(trials: Trials, run: Run) -> Array:
     """Return which rows a run has already. A spreadsheet may have rounded them to 15 digits."""
-    log = run.log
-    known = Trials.join([log.nothing, *(own for own, _ in log.batches())])
+    log, known = run.log, run.log.trials()
     order = np.argsort(known.id)
     logged = (trials.id < 0) & (log.find(design_keys(trials.X)) >= 0)
     if len(known):

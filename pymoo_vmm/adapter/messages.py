@@ -24,7 +24,7 @@ _REMEDIES = {
 }
 # In a search these points are as much a part of the front as the converged ones.
 _IN_A_SEARCH = {
-    Status.stalled: "are the best found, but slopes cannot prove them optimal",
+    Status.stalled: "are the best found, but gradients cannot prove them optimal",
     Status.interrupted: "are the best found, and the run ended before they were checked "
     "(raise the budget to have that done)",
 }
@@ -111,9 +111,9 @@ def _story(findings: Findings, counts: Array) -> str:
     if not spent:
         return ""
     if not sources["descents"]:
-        kind = "No slopes were taken"
+        kind = "No gradients were taken"
     elif findings.rough:
-        kind = "The problem is rough (steps, kinks, penalties or noise), so slopes help little"
+        kind = "The problem is rough (steps, kinks, penalties or noise), so gradients help little"
     elif findings.plateaus and findings.tested:
         kind = "The problem is flat in places (a rounded variable, perhaps), so evolution helped"
     elif findings.local_fronts:
@@ -121,7 +121,7 @@ def _story(findings: Findings, counts: Array) -> str:
     elif findings.tested and not findings.unbeaten:
         kind = "The front was still moving, so a larger budget may find a better one"
     elif findings.tested:
-        kind = f"Slopes led to this front, and {findings.unbeaten:,} further trials found no better"
+        kind = f"Gradients led to this front, and {findings.unbeaten:,} more trials found no better"
     else:
         kind = "No search for other fronts was made"
     return f" {kind}. After the first sample, evaluations went: {', '.join(spent)}."

@@ -1,17 +1,17 @@
-"""pymoo's crossover, mutation and decomposition, as functions of arrays."""
+"""pymoo's crossover and mutation as functions of arrays, and what they tell of a problem."""
 
 import copy
 from dataclasses import dataclass
 
 import numpy as np
 from pymoo.core.crossover import Crossover
-from pymoo.core.decomposition import Decomposition
 from pymoo.core.duplicate import DuplicateElimination
 from pymoo.core.infill import InfillCriterion
 from pymoo.core.mutation import Mutation
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
-from pymoo.core.repair import NoRepair
+from pymoo.core.repair import NoRepair, Repair
+from pymoo.core.sampling import Sampling
 from pymoo.operators.crossover.sbx import SBX, cross_sbx
 from pymoo.operators.crossover.ux import UX
 from pymoo.operators.mutation.bitflip import BitflipMutation
@@ -29,6 +29,8 @@ from pymoo_vmm.trials.space import Kind, Space
 _CROSSOVER_ETA, _MUTATION_ETA, _CHANCE = 15.0, 20.0, 0.5
 # A child that repeats a known point is bred again, at most so many times.
 _ATTEMPTS = 5
+# So many points of a sampling show of which type its variables are.
+_TYPE_PROBES = 8
 
 
 def hides_constraint(operator: object) -> bool:
@@ -43,6 +45,34 @@ def hides_constraint(operator: object) -> bool:
 def is_no_repair(repair: object) -> bool:
     """Return whether a `repair` option changes nothing."""
     return repair is None or type(repair) is NoRepair
+
+
+def kind_of(problem: Problem, sampling: Sampling | None, repairs: list[Repair]) -> Kind | None:
+    """Return the kind of an array's variables, by the type that the sampling and repairs give."""
+    space, rng = Space.of(problem), np.random.default_rng(0)
+    repairs = [repair for repair in repairs if not is_no_repair(repair)]
+    if space.keys is not None or (sampling is None and not repairs):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            pop = Population.new(X=space.decode(space.neighbour(space.centre[None])))
+            if sampling is not None:
+                pop = copy.deepcopy(sampling).do(problem, _TYPE_PROBES, random_state=rng)
+            drawn = pop.get("X")
+            for repair in repairs:
+                pop = copy.deepcopy(repair)(problem, pop, random_state=rng)
+            X = pop.get("X")
+    except Exception:  # the run itself will meet this, and say more
+        return None
+    whole = drawn.dtype.kind in "iu" and len(drawn) > 1 and drawn.shape[1] > 2
+    permutes = whole and (np.diff(np.sort(drawn, axis=1)) == 1).all()
+    if permutes or X.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{type(sampling).__name__} draws {'permutations' if permutes else 'objects'}, and VMM "
+            "takes real, integer, binary and categorical variables. Use pymoo's NSGA2, with a "
+            "crossover and a mutation for them, such as OrderCrossover and InversionMutation."
+        )
+    return {"b": Kind.BINARY, "i": Kind.INTEGER, "u": Kind.INTEGER}.get(X.dtype.kind)
 
 
 @dataclass
@@ -72,16 +102,13 @@ class PymooMating:
             problem.xl, problem.xu = box
         if self.mating is not None:
             brood = self.mating._do(problem, pop, len(parents), random_state=rng)
-            return self._points(self.mating.repair(problem, brood, random_state=rng))[
-                : len(parents)
-            ]
-        binary = self.space.kinds[0] == Kind.BINARY
-        crossover = self.crossover or (
-            UX() if binary else SBX(eta=_CROSSOVER_ETA, prob=0.9, vtype=float)
-        )
-        mutation = self.mutation or (
-            BitflipMutation() if binary else PM(eta=_MUTATION_ETA, vtype=float)
-        )
+            brood = self.mating.repair(problem, brood, random_state=rng)
+            return self._points(brood[: len(parents)])
+        crossover = SBX(eta=_CROSSOVER_ETA, vtype=float)
+        mutation = PM(eta=_MUTATION_ETA, vtype=float)
+        if self.space.kinds[0] == Kind.BINARY:
+            crossover, mutation = UX(), BitflipMutation()
+        crossover, mutation = self.crossover or crossover, self.mutation or mutation
         X, rows = members.X[parents[:, 0]], np.arange(len(parents))
         for _ in range(_ATTEMPTS):
             brood, count = crossover(problem, pop[parents[rows]], random_state=rng), len(rows)
@@ -128,13 +155,3 @@ def _default_children(couples: Array, box: Box, kinds: Array, rng: np.random.Gen
         mutated = np.where(rng.random(X.shape) < rate[0], rng.uniform(*box, X.shape), inherited)
         X = np.where(unordered, mutated, X)
     return X
-
-
-@dataclass
-class Decomposing:
-    """A pymoo `Decomposition` that scores row i of P by row i of the weights."""
-
-    decomposition: Decomposition
-
-    def __call__(self, P: Array, weights: Array) -> Array:
-        return self.decomposition.do(P, weights=weights, _type="one_to_one")

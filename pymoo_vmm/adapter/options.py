@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pymoo.core.crossover import Crossover
@@ -15,7 +15,7 @@ from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
 from pymoo.core.sampling import Sampling
 
-from pymoo_vmm.adapter import operators, starting, validation
+from pymoo_vmm.adapter import operators, telling, validation
 from pymoo_vmm.adapter.repairing import Repairing
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle
@@ -68,7 +68,7 @@ class Options:
     as_printed: bool
 
     @classmethod
-    def of(cls, algorithm: object, **changes: Any) -> Self:
+    def of(cls, algorithm: object, **changes: object) -> Self:
         """Read an algorithm's attributes, which `minimize` may have overwritten, and check them."""
         given = cls(**{part.name: getattr(algorithm, part.name) for part in fields(cls)} | changes)
         given._check_values()
@@ -81,11 +81,10 @@ class Options:
         for name in ("n_starts", "n_offsprings"):
             if getattr(self, name) is not None:
                 validation.require_count(name, getattr(self, name))
-        validation.require_between("sigma", self.sigma, 0, 1)
-        validation.require_between("gamma", self.gamma, 0, 1)
+        for name, high in (("sigma", 1), ("gamma", 1), ("eps", np.inf)):
+            validation.require_between(name, getattr(self, name), 0, high)
         if self.ref_width is not None:
             validation.require_between("ref_width", self.ref_width, 0, np.inf)
-        validation.require_between("eps", self.eps, 0, np.inf)
         for name in ("spread", "evolve", "surrogate", "check_gradients"):
             validation.require_choice(name, getattr(self, name), (True, False))
         validation.require_choice("noisy", self.noisy, ("auto", True, False))
@@ -99,10 +98,8 @@ class Options:
         for name, (need, example) in _PARTS.items():
             validation.require_part(name, getattr(self, name), need, example)
         if not isinstance(self.eliminate_duplicates, bool | np.bool_):
-            example = "DefaultDuplicateElimination(), or True or False"
-            validation.require_part(
-                "eliminate_duplicates", self.eliminate_duplicates, "do", example
-            )
+            name, example = "eliminate_duplicates", "DefaultDuplicateElimination(), or a bool"
+            validation.require_part(name, self.eliminate_duplicates, "do", example)
 
     def _check_combinations(self) -> None:
         if self.as_printed and self.spread:
@@ -112,16 +109,14 @@ class Options:
         if self.noisy not in ("auto", False) and not self.spread:
             raise ValueError("Descents cannot average noise out, so noisy=True needs spread=True.")
         if self.ref_dirs is not None and not self.spread:
-            raise ValueError("ref_dirs aims the spreading stage, so it needs spread=True.")
+            raise ValueError("ref_dirs places the points, so it needs spread=True.")
         if self.ref_points is not None and (self.ref_dirs is not None or not self.spread):
             raise ValueError("ref_points places the points, so drop ref_dirs and spread=False.")
         if self.ref_width is not None and self.ref_points is None:
             raise ValueError("ref_width is the width of the region around ref_points: give these.")
-        for name in ("crossover", "mutation", "mating"):
-            if getattr(self, name) is not None and not (self.spread and self.evolve):
-                raise ValueError(
-                    f"{name} is for evolution, so it needs spread=True and evolve=True."
-                )
+        for name in () if self.spread and self.evolve else ("crossover", "mutation", "mating"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} is for evolution: it needs spread=True and evolve=True.")
 
     def _with_arrays(self) -> Self:
         """Return the options with points and directions in their stored form."""
@@ -132,10 +127,10 @@ class Options:
             # pymoo's algorithms take ready points under this name.
             x0, sampling = sampling, None
         if x0 is not None:
-            X = starting.read_designs(x0, "x0")
+            X = telling.read_designs(x0, "x0")
             if self.n_starts is not None and self.n_starts < len(X) and not self.spread:
                 raise ValueError(f"x0 has {len(X)} rows, more than n_starts; drop n_starts.")
-            x0 = starting.with_data(X, x0) if self.spread else X
+            x0 = telling.with_data(X, x0) if self.spread else X
         if ref_dirs is not None:
             ref_dirs = validation.read_directions(ref_dirs)
             pop_size = len(ref_dirs)
@@ -144,14 +139,18 @@ class Options:
         read = replace(self, sampling=sampling, x0=x0, ref_dirs=ref_dirs, pop_size=pop_size)
         if self.ref_points is None:
             return read
-        return replace(read, ref_points=validation.read_aspirations(self.ref_points))
+        return replace(read, ref_points=validation.read_rows(self.ref_points, "ref_points"))
+
+    @property
+    def operators(self) -> tuple[Crossover | None, Mutation | None, InfillCriterion | None]:
+        """The user's operators of evolution."""
+        return self.crossover, self.mutation, self.mating
 
     def kind(self, problem: Problem) -> Kind | None:
         """Return the kind of all variables, if the sampling or the operators give it away."""
-        parts = [self.crossover, self.mutation, self.mating]
-        repairs = [self.repair, *(getattr(part, "repair", None) for part in parts)]
+        repairs = [self.repair, *(getattr(part, "repair", None) for part in self.operators)]
         # Pure descent takes a repair that rounds for a part of the problem.
-        return starting.kind_of(problem, self.sampling, repairs if self.spread else [])
+        return operators.kind_of(problem, self.sampling, repairs if self.spread else [])
 
     def space(self, problem: Problem, kind: Kind | None) -> Space:
         """Return the variables of a problem."""
@@ -167,10 +166,9 @@ class Options:
         """Return the settings of the descents, once the options are known to fit the problem."""
         lower, upper = space.lower, space.upper
         validation.require_count("The problem's n_obj", problem.n_obj)
-        if self.ref_dirs is not None:
-            validation.read_directions(self.ref_dirs, problem.n_obj)
-        if self.ref_points is not None:
-            validation.read_aspirations(self.ref_points, problem.n_obj)
+        for name in ("ref_dirs", "ref_points"):
+            if getattr(self, name) is not None:
+                validation.read_rows(getattr(self, name), name, problem.n_obj)
         if self.as_printed:
             if problem.has_constraints():
                 raise ValueError(
@@ -200,15 +198,14 @@ class Options:
 
     def oracle(self, problem: Problem, space: Space) -> Oracle:
         """Return the source of the problem's values and Jacobians."""
-        repair = None
-        if not operators.is_no_repair(self.repair):
-            repair = Repairing(problem, self.repair, space)
+        plain = operators.is_no_repair(self.repair)
+        repair = None if plain else Repairing(problem, self.repair, space)
         return Oracle(problem, self.gradient, self.check_gradients, space, repair)
 
     def warn_of_hidden_constraints(self, owner: str) -> None:
         """Warn once if an operator may keep to a set that descents know nothing of."""
-        parts = [self.crossover, self.mutation, self.mating]
-        if names := [type(part).__name__ for part in parts if operators.hides_constraint(part)]:
+        hiding = filter(operators.hides_constraint, self.operators)
+        if names := [type(operator).__name__ for operator in hiding]:
             warnings.warn(
                 f"{owner}: descents do not pass through {' and '.join(names)}. If an operator "
                 "keeps points valid, state that as a constraint, or as repair=, which holds in "

@@ -35,14 +35,12 @@ class Repairing:
         repaired = self._apply(X)
         if (failed := ~self._is_valid(repaired)).any():
             repaired[failed] = self._nearby(X[failed], repaired[failed])
-        return np.clip(repaired, self.space.lower, self.space.upper)
+        return self.space.clip(repaired)
 
     def _apply(self, X: Array) -> Array:
         # The same numbers each time, so that a random repair leaves the problem a function.
-        rng, pop = (
-            np.random.default_rng(0),
-            Population.new(X=self.space.decode(self.space.rounded(X).copy())),
-        )
+        rng = np.random.default_rng(0)
+        pop = Population.new(X=self.space.decode(self.space.rounded(X).copy()))
         with np.errstate(divide="ignore", invalid="ignore"):
             pop = self.repair(self.problem, pop, random_state=rng)
         repaired = self.space.rounded(self.space.encode([point.X for point in pop]))
@@ -51,18 +49,15 @@ class Repairing:
         return repaired
 
     def _is_valid(self, X: Array) -> Array:
-        inside = np.isclose(
-            X, np.clip(X, self.space.lower, self.space.upper), rtol=_ROUNDING, atol=_ROUNDING
-        )
+        inside = np.isclose(X, self.space.clip(X), rtol=_ROUNDING, atol=_ROUNDING)
         return np.asarray((inside & np.isfinite(X)).all(axis=1))
 
     @cached_property
     def _anchor(self) -> Array:
         """A point whose repair is valid, the middle of the box if possible: (1, n), or (0, n)."""
-        low = np.where(
-            np.isfinite(self.space.lower), self.space.lower, np.minimum(self.space.upper, 0) - 1
-        )
-        high = np.where(np.isfinite(self.space.upper), self.space.upper, np.maximum(low, 0) + 1)
+        lower, upper = self.space.lower, self.space.upper
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - 1)
+        high = np.where(np.isfinite(upper), upper, np.maximum(low, 0) + 1)
         scattered = np.random.default_rng(0).uniform(low, high, (_ANCHORS, len(low)))
         X = np.vstack([(low + high) / 2, scattered])
         return X[self._is_valid(self._apply(X))][:1]

@@ -147,11 +147,8 @@ def optimum(points: Points, settings: Settings) -> Array:
 
     Points that differ by rounding alone are one point.
     """
-    rows, violation = (
-        np.flatnonzero(admissible(points, settings)),
-        settings.violation(points.values),
-    )
-    if not len(rows):
+    if not len(rows := np.flatnonzero(admissible(points, settings))):
+        violation = settings.violation(points.values)
         rows = np.flatnonzero(finite_rows(points.values) & (violation > 0))
         return rows[np.argsort(violation[rows])[:1]]
     rows = rows[np.argsort(points.status[rows] != CONVERGED, kind="stable")]

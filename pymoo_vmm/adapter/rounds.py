@@ -5,9 +5,8 @@ import copy
 import inspect
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 from pymoo.constraints.adaptive import AdaptiveConstraintHandling
@@ -23,15 +22,16 @@ from pymoo.util.archive import Archive
 from pymoo.util.display.display import Display
 
 from pymoo_vmm import checkpoint, interrupts
-from pymoo_vmm.adapter import execution, messages, results, starting, storing, telling
-from pymoo_vmm.adapter.bounds import avoid_bounds, narrowed
+from pymoo_vmm.adapter import dispatch, execution, messages, monitoring, results, storing, telling
 from pymoo_vmm.adapter.changes import BOUNDS
 from pymoo_vmm.adapter.journaling import Journaling
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.output import DescentOutput
 from pymoo_vmm.adapter.run import Run, RunState, Work
+from pymoo_vmm.adapter.starting import Beginning, known_rows
 from pymoo_vmm.adapter.termination import ThetaTermination, limits_of
 from pymoo_vmm.adapter.validation import reject_unknown, require_count
+from pymoo_vmm.adapter.views import Views
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.checkpoint import Plain, Stored
 from pymoo_vmm.derivatives import Oracle
@@ -39,9 +39,8 @@ from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.descent.state import Points
 from pymoo_vmm.evaluation.caller import users_errstate
 from pymoo_vmm.plain import from_plain, to_plain
-from pymoo_vmm.search.noisy import NoisySearch
 from pymoo_vmm.search.protocol import Method
-from pymoo_vmm.trials.log import Log, Outputs, design_keys
+from pymoo_vmm.trials.log import Log
 from pymoo_vmm.trials.trials import Extras, Origin, Trials
 
 PYMOO_OPTIONS = tuple(inspect.signature(Algorithm.__init__).parameters)[1:-1]
@@ -49,27 +48,11 @@ PYMOO_OPTIONS = tuple(inspect.signature(Algorithm.__init__).parameters)[1:-1]
 _GRACE_SECONDS = 2.0
 
 
-@dataclass
-class _Views:
-    """What has been built for a reader since the last results. A snapshot has nothing else.
-
-    `points` are the designs on show, and `report` the same as the method knows them.
-    """
-
-    report: Points | None = None
-    points: Points | None = None
-    outputs: list[Outputs] = field(default_factory=list)
-    offspring: tuple[Trials, list[Outputs]] | None = None
-    pop: Population | None = None
-    opt: Population | None = None
-    off: Population | None = None
-
-
 class RoundAlgorithm(execution.Execution, Algorithm):
     """Runs a `Method` as a pymoo algorithm.
 
     A subclass keeps its options in public attributes, and implements `_read_options` and
-    `_new_method`. Individuals are slow, so `pop`, `opt` and `off` are built only for a reader.
+    `_new_method`.
     """
 
     problem: Problem
@@ -91,7 +74,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
     def _clear(self) -> None:
         self._run: Run | None = None
         self._journal = Journaling()
-        self._state, self._views = RunState(), _Views()
+        self._state = RunState()
+        self._seen: Views | None = None
         # The problem that the oracle calls, and the descents' iterates in this generation.
         self._called: Problem | None = None
         self._iterates: list[Points] = []
@@ -103,7 +87,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
     def _equip(self) -> tuple[Settings, Oracle]:
         """Check the options against `self.problem`, and return the settings and the derivatives."""
         options = self._options = self._read_options()
-        space = narrowed(options.space(self.problem, self._state.kind), self._state.open_bounds)
+        space = options.space(self.problem, self._state.kind).narrowed(self._state.open_bounds)
         return options.settings(self.problem, space), options.oracle(self.problem, space)
 
     def _reequip(self) -> tuple[Settings, Oracle]:
@@ -115,14 +99,15 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         """Return the method, from the given points or else from its own first ones."""
         raise NotImplementedError
 
+    def _beginning(self) -> Beginning:
+        options, rng = self._options, self.random_state
+        return Beginning(options, self.problem, self._settings, self._oracle, rng)
+
     def _begin(self, X: Array | None, log: Log) -> Run:
         size = self._options.n_offsprings or self._options.pop_size
         run = self._run = Run(self, self._state, Work(self._new_method(X)), log, size)
-        run.takes_single_rows = 1 in (
-            self._options.n_offsprings,
-            limits_of(self.termination).n_eval,
-        )
-        run.noisy = self._options.noisy
+        single = 1 in (self._options.n_offsprings, limits_of(self.termination).n_eval)
+        run.takes_single_rows, run.noisy = single, self._options.noisy
         run.equip(self._settings, self._oracle)
         run.own_listeners.append(self._call_evaluator_back)
         return run
@@ -156,7 +141,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         settings, oracle = self._reequip()
         run = self._begin(None, Log.empty(len(settings.lower)))
         x0 = self._options.x0
-        if x0 is not None and len(rows := starting.known_rows(x0, settings, oracle)):
+        if x0 is not None and len(rows := known_rows(x0, settings, oracle)):
             told = telling.read_told(list(x0[rows]), settings, oracle.space)
             run.adopt(told.trials, told.extras)
         self._open_journal()
@@ -183,60 +168,28 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         """What the last batch was for: sample, model, descend, cover, evolve, restart, certify."""
         return self._state.stage
 
-    def _points(self) -> Points:
-        views = self._views
-        if views.points is None:
+    @property
+    def _views(self) -> Views:
+        if self._seen is None:
             run = self._running()
-            views.report = run.report()
-            views.points = replace(views.report, X=run.designs(views.report))
-            keys, given = (
-                design_keys(views.points.X),
-                starting.outputs(self._options.x0, run.oracle),
-            )
-            pairs = zip(keys.tolist(), run.log.outputs(keys), strict=True)
-            views.outputs = [given.get(key, {}) | outputs for key, outputs in pairs]
-            if isinstance(run.method, NoisySearch):
-                errors = run.method.errors(views.points.X)
-                views.outputs = [a | b for a, b in zip(views.outputs, errors, strict=True)]
-        return views.points
-
-    def _population(self) -> Population | None:
-        views = self._views
-        if views.pop is None and self._state.started:
-            views.pop = results.population(
-                self._points(), views.outputs, self._settings, self._oracle.space
-            )
-        return views.pop
-
-    def _optimum(self) -> Population | None:
-        if self._views.opt is None and self._state.started:
-            self._views.opt = self.pop[results.optimum(self._points(), self._settings)]
-        return self._views.opt
-
-    def _offspring_trials(self) -> tuple[Trials, list[Outputs]]:
-        if self._views.offspring is None:
-            self._views.offspring = self._running().log.since(self._state.first_of_generation)
-        return self._views.offspring
-
-    def _offspring(self) -> Population | None:
-        if self._views.off is None and self._state.started:
-            self._views.off = self._individuals(*self._offspring_trials())
-        return self._views.off
-
-    def _individuals(self, trials: Trials, outputs: Sequence[Outputs]) -> Population:
-        return results.trial_population(trials, outputs, self._settings, self._oracle.space)
+            self._seen = Views(run.settings, run.oracle.space, run, self._options.x0)
+        return self._seen
 
     def _merge(self, pop: Population | None) -> None:
         """Take in the points of an assigned `pop` that are not ours. None can be taken away."""
         if pop is None or self._run is None:
             return
-        shown = {id(point) for point in (() if self._views.pop is None else self._views.pop)}
+        shown = {id(point) for point in vars(self._views).get("pop", ())}
         with self._lent() as run:
             telling.take_merged(run, [point for point in pop if id(point) not in shown])
 
-    pop: Any = property(_population, _merge)
-    opt: Any = property(_optimum, lambda self, value: None)
-    off: Any = property(_offspring, lambda self, value: None)
+    # pymoo's constructor assigns to all three.
+    pop: Population = property(lambda self: self._shown("pop"), _merge)
+    opt: Population = property(lambda self: self._shown("opt"), lambda self, value: None)
+    off: Population = property(lambda self: self._shown("off"), lambda self, value: None)
+
+    def _shown(self, name: str) -> Population | None:
+        return getattr(self._views, name) if self._state.started else None
 
     def has_next(self) -> bool:
         """Return whether another generation is due."""
@@ -295,11 +248,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             return self._deliver(run, idle=execution.step(run))
         except Exception as error:
             # A failure of the system says nothing of the point.
-            if (
-                isinstance(error, OSError)
-                or self.on_error == "skip"
-                or not avoid_bounds(run, position)
-            ):
+            unrelated = isinstance(error, OSError) or self.on_error == "skip"
+            if unrelated or not monitoring.avoid_bounds(run, position):
                 raise
         return False
 
@@ -328,8 +278,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
                 run.queue.recall(again | run.method.in_lockstep)
             if not run.queue.out.any():
                 state.credit, state.counted = 0, self.evaluator.n_eval
-            run.give_up_overdue()
-            trials = run.ask(count)
+            dispatch.give_up_overdue(run)
+            trials = dispatch.ask(run, count)
             state.last_asked = trials.id.tolist() if count is None else []
         infills = Population.new(X=run.oracle.space.decode(trials.X.copy()), vmm_id=trials.id)
         infills.set("n_gen", self.n_iter, "n_iter", self.n_iter)  # returns None if it is empty
@@ -340,16 +290,13 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         run = self._running()
         if infills is None and run.queue.out.any():
             raise ValueError("tell(infills=...) needs the evaluated points.")
-        points = (
-            [infills]
-            if isinstance(infills, Individual)
-            else list(() if infills is None else infills)
-        )
+        infills = [infills] if isinstance(infills, Individual) else infills
+        points = [] if infills is None else list(infills)
         told = telling.read_told(points, run.settings, run.oracle.space) if points else None
         self._count_from_here()
         with self._lent():
             if run.method.in_lockstep and not len(run.log.pending):
-                run.prepare()
+                dispatch.prepare(run)
             if told is not None:
                 telling.take_told(run, told)
             ended = self._deliver(run, idle=told is None and not run.queue.out.any())
@@ -370,9 +317,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         if told:
             self._collect()
             run.oracle.caller.deadline = np.inf
-        state.endless = isinstance(self.termination, NoTermination) and (
-            told or run.done or state.endless
-        )
+        state.endless |= told or run.done
+        state.endless &= isinstance(self.termination, NoTermination)
         if run.done and not state.endless:
             raise RuntimeError("The run has finished: check has_next() before asking for more.")
         state.told, run.oracle.caller.is_truth = told, not told
@@ -398,7 +344,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         with self._lent():
             old, new = run.settings, run.renew_oracle()
             if suspects := altered - BOUNDS | ({"problem"} if replaced else set()):
-                run.suspect(suspects)
+                monitoring.suspect(run, suspects)
                 monitor.harmless.discard("problem")
             self._settings = old
             if not np.array_equal([old.lower, old.upper], [new.lower, new.upper]):
@@ -415,33 +361,31 @@ class RoundAlgorithm(execution.Execution, Algorithm):
             try:
                 yield run
             finally:
-                self._views, self.is_initialized = _Views(), self._state.started
-                self.n_jac, told = run.oracle.state.n_jac, self._state.told_jacobians
-                self.gradient_source = (
-                    "analytic" if told else run.oracle.source or self.gradient_source
-                )
+                self._seen, self.is_initialized = None, self._state.started
+                source = "analytic" if self._state.told_jacobians else run.oracle.source
+                self.gradient_source = source or self.gradient_source
+                self.n_jac = run.oracle.state.n_jac
 
     def _collect(self) -> None:
         """Wait for the evaluations that are under way, as they are paid for."""
         if self._running().oracle.caller.in_flight:
             with self._lent() as run, contextlib.suppress(interrupts.TimeLimitError):
                 execution.collect(run)
-                run.deliver()
+                dispatch.deliver(run)
 
     def _call_evaluator_back(self, trials: Trials, extras: Extras) -> None:
         if self.evaluator.callback:
-            outputs = [
-                {name: own[row] for name, own in extras.items()} for row in range(len(trials))
-            ]
-            self.evaluator.callback(self._individuals(trials, outputs))
+            outputs = [{name: own[i] for name, own in extras.items()} for i in range(len(trials))]
+            pop = results.trial_population(trials, outputs, self._settings, self._oracle.space)
+            self.evaluator.callback(pop)
 
     def _deliver(self, run: Run, idle: bool) -> bool:
         """Hand the results to the method, and return whether that completes a generation."""
-        run.deliver()
+        dispatch.deliver(run)
         if self.save_history and (iterates := run.method.iterates()) is not None:
             self._iterates.append(copy.deepcopy(iterates))
-        self._views = _Views()
-        return run.ends_generation(idle)
+        self._seen = None
+        return dispatch.ends_generation(run, idle)
 
     def _close_generation(self) -> None:
         """Do what pymoo does after a generation."""
@@ -479,7 +423,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         run, in_doubt = self._run, self._state.monitor.in_doubt
         findings = None if run is None else run.method.findings()
         counts = np.zeros(len(Origin), dtype=int) if run is None else run.log.counts
-        return messages.verdict(self._points(), self._settings, findings, counts, in_doubt)
+        return messages.verdict(self._views.shown[0], self._settings, findings, counts, in_doubt)
 
     def _close(self) -> None:
         self._journal.close()
@@ -491,8 +435,8 @@ class RoundAlgorithm(execution.Execution, Algorithm):
 
     def result(self) -> Result:
         """Return the best points so far. `success` says whether every point converged."""
-        if self._run is not None and self._run.update_estimates():
-            self._views = _Views()
+        if self._run is not None and monitoring.update_estimates(self._run):
+            self._seen = None
         res = super().result()
         res.F_error, res.G_error = (results.errors(res, name) for name in "FG")
         res.algorithm = self
@@ -509,8 +453,9 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         snapshot.__dict__.update(self.__dict__, history=None, callback=None, display=None)
         snapshot._clear()
         snapshot._state = RunState(state.n_generations, stage=state.stage, started=True)
-        points = copy.deepcopy(self._points())
-        snapshot._views = _Views(None, points, self._views.outputs, self._offspring_trials())
+        views = snapshot._seen = Views(self._settings, self._oracle.space)
+        views.shown = copy.deepcopy(self._views.shown[0]), self._views.shown[1]
+        views.made = self._views.made
         snapshot.evaluator = copy.copy(self.evaluator)
         snapshot.termination = copy.deepcopy(self.termination)
         snapshot.data = copy.deepcopy(self.data)
@@ -520,14 +465,12 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         return snapshot
 
     def __getstate__(self) -> Plain:
-        own, views = Stored(), self._views
+        own = Stored()
         if self._run is not None:
             own = storing.store(self._run)
-        elif views.points is not None and views.offspring is not None:
-            snapshot = storing.Snapshot(self._state, views.points, views.offspring[0])
-            own = Stored(
-                to_plain(snapshot), [], views.outputs + views.offspring[1], is_snapshot=True
-            )
+        elif (views := self._seen) is not None:
+            snapshot = to_plain(storing.Snapshot(self._state, views.shown[0], views.made[0]))
+            own = Stored(snapshot, [], views.shown[1] + views.made[1], is_snapshot=True)
         attributes = dict(self.__dict__)
         if type(self.termination) is ThetaTermination:
             own.termination = vars(attributes.pop("termination"))
@@ -547,9 +490,9 @@ class RoundAlgorithm(execution.Execution, Algorithm):
         if own.record is not None and own.is_snapshot:
             snapshot = from_plain(storing.Snapshot, own.record)
             self._state, count = snapshot.state, len(snapshot.points)
-            offspring = snapshot.offspring, own.outputs[count:]
-            self._views = _Views(None, snapshot.points, own.outputs[:count], offspring)
-            self._reequip()
+            views = self._seen = Views(self._reequip()[0], self._oracle.space)
+            views.shown = snapshot.points, own.outputs[:count]
+            views.made = snapshot.offspring, own.outputs[count:]
         elif own.record is not None:
             record, log = storing.read(own)
             self._state = record.state
@@ -588,7 +531,7 @@ def evaluations(res: Result) -> Population:
             "journal= or evaluator=Evaluator(callback=...).",
             stacklevel=2,
         )
-    return algorithm._individuals(*log.since())
+    return results.trial_population(*log.since(), algorithm._settings, algorithm._oracle.space)
 
 
 def _without_own_output(attributes: Plain) -> Plain:

@@ -1,189 +1,163 @@
-"""The starting points of a run."""
+"""From the options and a problem to the first points of a run, and to its search."""
 
-import copy
-from collections.abc import Mapping
+import math
+from dataclasses import dataclass
 
 import numpy as np
-from pymoo.core.individual import Individual
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
-from pymoo.core.repair import Repair
-from pymoo.core.sampling import Sampling
 
-from pymoo_vmm.adapter.operators import is_no_repair
-from pymoo_vmm.adapter.results import users_outputs
-from pymoo_vmm.adapter.telling import values_of
-from pymoo_vmm.arrays import Array, finite_rows
+from pymoo_vmm.adapter import operators, telling, validation
+from pymoo_vmm.adapter.options import Options
+from pymoo_vmm.arrays import Array
 from pymoo_vmm.derivatives import Oracle
 from pymoo_vmm.descent.settings import Settings
-from pymoo_vmm.trials.log import Outputs, design_keys
-from pymoo_vmm.trials.space import Kind, Space
-from pymoo_vmm.trials.trials import State
+from pymoo_vmm.search.population import Selection, finite_box
+from pymoo_vmm.search.search import Search
+from pymoo_vmm.search.source import Goal
+from pymoo_vmm.surrogate import Surrogate
+from pymoo_vmm.trials.space import Space
 
-# So many points of a sampling show of which type its variables are.
-_TYPE_PROBES = 8
-
-
-def read_designs(points: object, name: str) -> Array:
-    """Return designs as a new array: of dictionaries if they are such, and else of rows."""
-    points = [point.X for point in points] if isinstance(points, Population) else points
-    points = points.X if isinstance(points, Individual) else points
-    rows = [points] if isinstance(points, Mapping) else points
-    if (
-        isinstance(rows, list | tuple | np.ndarray)
-        and np.iterable(rows)
-        and len(rows)
-        and isinstance(rows[0], Mapping)
-    ):
-        return np.array([dict(row) for row in rows])
-    return read_points(points, name)
-
-
-def read_points(points: object, name: str) -> Array:
-    """Return one point, an array or nested lists as a new array of rows."""
-    try:
-        X = np.array(points, dtype=float, ndmin=2, order="C")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numbers, in rows of equal length: {error}") from None
-    if X.ndim != 2 or not X.size:
-        raise ValueError(f"{name} has shape {X.shape}; give one point, or one row for each point.")
-    if not np.isfinite(X).all():
-        row = np.flatnonzero(~finite_rows(X))[0]
-        raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf.")
-    return X
-
-
-def with_data(X: Array, given: object) -> Array | Population:
-    """Return the points X, as a new Population if those that they were read from hold more."""
-    if not isinstance(given, Population) or not any(
-        users_outputs(point) or (point.F is not None and np.size(point.F)) for point in given
-    ):
-        return X
-    copies = [Individual(X=x) for x in X]
-    for copied, own in zip(copies, given, strict=True):
-        copied.data = users_outputs(own)
-        # What a run has discarded is no value of the problem.
-        for name in "FGH" if own.get("vmm_state") != State.discarded.name else "":
-            if own.get(name) is not None:
-                copied.set(name, np.array(own.get(name), dtype=float, ndmin=1))
-    return Population.create(*copies)
+# A point may pass a bound by this share of its size, as rounding has it do.
+_ROUNDING = 1e-14
+_NO_BOUNDS = (
+    "The problem has no finite bounds to draw starts from. "
+    "Give x0, or a sampling that needs no bounds, or set finite xl and xu."
+)
 
 
 def known_rows(x0: Array | Population | None, settings: Settings, oracle: Oracle) -> Array:
     """Return the rows of x0 that come with all their values, and that no repair would move."""
     points = x0 if isinstance(x0, Population) else []
-    rows = np.flatnonzero([values_of(point, settings) is not None for point in points])
+    rows = np.flatnonzero([telling.values_of(point, settings) is not None for point in points])
     if oracle.caller.repair is None or not len(rows):
         return rows
     X = oracle.space.encode([points[row].X for row in rows])
     return rows[np.isclose(oracle.caller.repaired(X), X, rtol=1e-12, atol=0).all(axis=1)]
 
 
-def outputs(x0: Array | Population | None, oracle: Oracle) -> dict[int, Outputs]:
-    """Return the user's keys on the points of x0, by the keys of their designs."""
-    points = [point for point in x0 if point.data] if isinstance(x0, Population) else []
-    if not points:
-        return {}
-    keys = design_keys(oracle.caller.repaired(oracle.space.encode([point.X for point in points])))
-    return dict(zip(keys.tolist(), (point.data for point in points), strict=True))
+@dataclass
+class Beginning:
+    """What a run begins with."""
 
+    options: Options
+    problem: Problem
+    settings: Settings
+    oracle: Oracle
+    rng: np.random.Generator
 
-def kind_of(
-    problem: Problem, sampling: Sampling | None, repairs: list[Repair | None]
-) -> Kind | None:
-    """Return the kind of an array's variables, by the type that the sampling and repairs give."""
-    space, rng = Space.of(problem), np.random.default_rng(0)
-    repairs = [repair for repair in repairs if not is_no_repair(repair)]
-    if space.keys is not None or (sampling is None and not repairs):
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            pop = Population.new(X=space.decode(space.neighbour(space.centre[None])))
-            if sampling is not None:
-                pop = copy.deepcopy(sampling).do(problem, _TYPE_PROBES, random_state=rng)
-            drawn = pop.get("X")
-            for repair in filter(None, repairs):
-                pop = copy.deepcopy(repair)(problem, pop, random_state=rng)
-            X = pop.get("X")
-    except Exception:  # the run itself will meet this, and say more
-        return None
-    ordered = np.sort(drawn, axis=1) if drawn.dtype.kind in "iu" else None
-    permutes = (
-        ordered is not None
-        and len(drawn) > 1
-        and (np.diff(ordered) == 1).all()
-        and drawn.shape[1] > 2
-    )
-    if permutes or X.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{type(sampling).__name__} draws {'permutations' if permutes else 'objects'}, and VMM "
-            "takes real, integer, binary and categorical variables. Use pymoo's NSGA2, with a "
-            "crossover and a mutation for them, such as OrderCrossover and InversionMutation."
-        )
-    return {"b": Kind.BINARY, "i": Kind.INTEGER, "u": Kind.INTEGER}.get(X.dtype.kind)
+    def draw(self, count: int) -> Array:
+        """Return points of the user's sampling, or else of a Latin hypercube."""
+        space, sampling, rng = self.oracle.space, self.options.sampling, self.rng
+        lower, upper = space.lower, space.upper
+        if self.options.x0 is not None:
+            lower, upper = finite_box(self._read(self.options.x0, "x0"), lower, upper)
+        bounded = np.isfinite(upper - lower).all()
+        if sampling is not None:
+            try:
+                with np.errstate(all="ignore"):
+                    drawn = sampling.do(self.problem, count, random_state=rng)
+                X = self._read(drawn, "The sampling")
+            except (TypeError, ValueError) as error:
+                if bounded:
+                    raise
+                raise ValueError(_NO_BOUNDS) from error
+            return self._inside(X, "The sampling")
+        if not bounded:
+            raise ValueError(_NO_BOUNDS)
+        X = rng.random((count, len(lower)))
+        if not self.options.as_printed:  # the paper draws uniformly
+            # pymoo's own hypercube draws twenty designs and compares all their pairs of points.
+            X += rng.permuted(np.tile(np.arange(count, dtype=np.int32), (len(lower), 1)), axis=1).T
+            X /= count
+        X *= upper - lower + space.discrete
+        X[:, space.discrete] = np.floor(X[:, space.discrete])
+        X += lower
+        return np.minimum(X, upper, out=X)
 
-
-def encoded(designs: object, name: str, space: Space) -> Array:
-    """Return the user's designs as rows of floats."""
-    X = read_designs(designs, name)
-    if X.dtype.hasobject and space.keys is None:
-        raise ValueError(f"{name} holds dictionaries, but the problem declares no `vars`.")
-    return space.encode(X) if X.dtype.hasobject else X
-
-
-def check_points(X: Array, name: str, lower: Array, upper: Array) -> Array:
-    """Return points that fit the problem. One that is outside by rounding alone is moved in."""
-    if X.shape[1] != len(lower):
-        raise ValueError(
-            f"{name} has shape {X.shape}, but the problem has n_var={len(lower)}: "
-            f"give one row of {len(lower)} numbers for each point."
-        )
-    if not len(X) or ((X.min(axis=0) >= lower).all() and (X.max(axis=0) <= upper).all()):
+    def points(self, count: int) -> Array:
+        """Return x0, topped up to `count` points, once it is clear that the run fits in memory."""
+        given, space, most = self._given(), self.oracle.space, max(count, self.options.pop_size)
+        validation.require_memory(self.settings, most, in_waves=self.options.spread)
+        X = np.vstack([given, self.draw(count - len(given))]) if count > len(given) else given
+        if (open_ended := ~np.isfinite(space.upper - space.lower)).any():
+            x0 = X if self.options.x0 is None else self._read(self.options.x0, "x0")
+            size = np.abs(np.vstack([X, x0])).max(axis=0)
+            space.scale = np.where(open_ended, np.where(size > 0, size, 1.0), space.scale)
         return X
-    inside = np.clip(X, lower, upper)
-    outside = np.argwhere(np.abs(inside - X) > 1e-14 * np.abs(X))
-    if len(outside):
-        i, j = outside[0]
-        raise ValueError(
-            f"{name} lies outside the bounds: variable {j} of row {i} is {X[i, j]:g}, not in "
-            f"[{lower[j]:g}, {upper[j]:g}]. Use np.clip, or widen xl and xu."
+
+    def goal(self, selection: Selection) -> Goal:
+        """Return what a search is asked for."""
+        options, settings, space = self.options, self.settings, self.oracle.space
+        parts = *options.operators, options.eliminate_duplicates
+        hidden = any(map(operators.hides_constraint, options.operators))
+        can_draw = not settings.unbounded or (options.sampling is not None and options.x0 is None)
+        return Goal(
+            options.pop_size,
+            space.kinds,
+            selection,
+            operators.PymooMating(self.problem, space, settings, *parts, exclusive=hidden),
+            self.draw if can_draw else None,
+            n_starts=options.n_starts,
+            n_offsprings=options.n_offsprings,
+            evolve=options.evolve,
+            surrogate=options.surrogate,
+            sampled=options.x0 is None and options.n_starts is None,
         )
-    return inside
 
+    def search(self, goal: Goal, X: Array | None, evaluations: float) -> Search:
+        """Return the search, from the given points or else from its first sample."""
+        if X is not None:
+            return Search(X, len(X), self.settings, goal, self.rng)
+        size, given = self._sample_size(goal, evaluations), self._given()
+        # Points of x0 that have their values make room for themselves.
+        n_known = 0 if self.options.x0 is None else len(self.options.x0) - len(given)
+        X = self.points(size if size > n_known + len(given) else 0)
+        return Search(X, len(given), self.settings, goal, self.rng)
 
-def draw(
-    problem: Problem,
-    sampling: Sampling | None,
-    count: int,
-    space: Space,
-    box: tuple[Array, Array],
-    rng: np.random.Generator,
-) -> Array:
-    """Return points from a sampling, or else from a Latin hypercube or uniformly from the box."""
-    lower, upper = box
-    bounded = np.isfinite(upper - lower).all()
-    advice = (
-        "The problem has no finite bounds to draw starts from. "
-        "Give x0, or a sampling that needs no bounds, or set finite xl and xu."
-    )
-    if sampling is not None:
-        try:
-            with np.errstate(all="ignore"):
-                drawn = sampling.do(problem, count, random_state=rng)
-                X = encoded(drawn, "The sampling", space)
-        except (TypeError, ValueError) as error:
-            if bounded:
-                raise
-            raise ValueError(advice) from error
+    def _read(self, designs: object, name: str) -> Array:
+        """Return the user's designs as rows of floats."""
+        X, space = telling.read_designs(designs, name), self.oracle.space
+        if X.dtype.hasobject and space.keys is None:
+            raise ValueError(f"{name} holds dictionaries, but the problem declares no `vars`.")
+        X, n = space.encode(X) if X.dtype.hasobject else X, len(space.lower)
+        if X.shape[1] != n:
+            raise ValueError(
+                f"{name} has shape {X.shape}, but the problem has n_var={n}: "
+                f"give one row of {n} numbers for each point."
+            )
         return X
-    if not bounded:
-        raise ValueError(advice)
-    X = rng.random((count, len(lower)))
-    if space.inside:
-        # pymoo's own hypercube draws twenty designs and compares all their pairs of points.
-        X += rng.permuted(np.tile(np.arange(count, dtype=np.int32), (len(lower), 1)), axis=1).T
-        X /= count
-    X *= upper - lower + space.discrete
-    X = np.where(space.kinds, np.floor(X), X) if space.kinds.any() else X
-    X += lower
-    return np.minimum(X, upper, out=X)
+
+    def _given(self) -> Array:
+        """Return the points of x0 that need values. The others may lie outside the bounds."""
+        if (x0 := self.options.x0) is None:
+            return np.zeros((0, len(self.settings.lower)))
+        X = np.delete(self._read(x0, "x0"), known_rows(x0, self.settings, self.oracle), axis=0)
+        return self._inside(X, "x0")
+
+    def _inside(self, X: Array, name: str) -> Array:
+        """Return points within the bounds. One that is outside by rounding alone is moved in."""
+        # The run's own bounds may be a little narrower than the problem's.
+        own = self.settings if self.options.as_printed else Space.of(self.problem)
+        excess = np.maximum(own.lower - X, X - own.upper)
+        for i, j in np.argwhere(excess > _ROUNDING * np.abs(X))[:1]:
+            raise ValueError(
+                f"{name} lies outside the bounds: variable {j} of row {i} is {X[i, j]:g}, not in "
+                f"[{own.lower[j]:g}, {own.upper[j]:g}]. Use np.clip, or widen xl and xu."
+            )
+        return self.oracle.space.clip(X)
+
+    def _sample_size(self, goal: Goal, evaluations: float) -> int:
+        """Return the first points to evaluate: no more than a model would want, if one may run."""
+        size = goal.population_size(evaluations)
+        if not self.settings.n_free:
+            return 1
+        if goal.population is not None:
+            return max(size, goal.n_starts or 0)
+        if not goal.sampled:
+            return goal.n_starts or 0
+        if goal.surrogate and (surrogate := Surrogate(self.settings, kinds=goal.kinds)).available:
+            # Whole batches keep the user's workers busy.
+            batch = goal.n_offsprings or 1
+            return min(size, batch * max(math.ceil(surrogate.design_size(evaluations) / batch), 1))
+        return size

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pymoo_vmm.adapter.monitoring import update_estimates
 from pymoo_vmm.adapter.run import Run, RunState
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.checkpoint import Plain, Stored
@@ -63,12 +64,8 @@ class Snapshot:
 def store(run: Run) -> Stored:
     """Return a run as plain data. The problem's own outputs may be any objects, and stay apart."""
     log, method, batches = run.log, run.method, list(run.log.batches())
-    finished = Trials.join([trials for trials, _ in batches] or [log.nothing])
     asked = log.pending.trials.take(run.queue.out)
-    designs = np.zeros((0, len(run.settings.lower)))
-    if log.attached:
-        known = run.designs(method.reportable())
-        designs = np.vstack([known, *(part.X for part in run.unobserved)])
+    designs = run.reportable() if log.attached else asked.X[:0]
     search = method.record(run.report()) if isinstance(method, Search) else None
     if search is not None:
         waiting = log.pending.trials.scattered & run.queue.waiting
@@ -77,7 +74,7 @@ def store(run: Run) -> Stored:
         run.state,
         run.oracle.state,
         run.oracle.space.scale,
-        finished,
+        log.trials(),
         [len(trials) for trials, _ in batches],
         log.first,
         log.n_ids,
@@ -135,7 +132,7 @@ def resume(run: Run, record: Record, cached: Plain | None) -> None:
         if state.last_asked:
             state.last_asked = log.pending.trials.id.tolist()
     state.first_of_generation = first
-    run.update_estimates()
+    update_estimates(run)
 
 
 def _shared(run: Run) -> dict[str, object]:

@@ -1,20 +1,23 @@
 """Reads the points that the user hands over: told, merged into `pop`, or evaluated earlier."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 from pymoo.core.individual import Individual
+from pymoo.core.population import Population
 
+from pymoo_vmm.adapter import dispatch
 from pymoo_vmm.adapter.results import users_outputs
 from pymoo_vmm.adapter.run import Run
+from pymoo_vmm.adapter.validation import read_rows
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.outputs import dense
 from pymoo_vmm.trials.log import design_keys
 from pymoo_vmm.trials.space import Space
-from pymoo_vmm.trials.trials import Extras, Origin, Trials
+from pymoo_vmm.trials.trials import Extras, Origin, State, Trials
 
 # Whether points are told as they were asked for is judged on about so many of them.
 _RECENT = 20
@@ -29,12 +32,37 @@ class Told:
     jacobian: Array | None
 
 
+def read_designs(points: object, name: str) -> Array:
+    """Return designs as a new array: of dictionaries if they are such, and else of rows."""
+    points = [point.X for point in points] if isinstance(points, Population) else points
+    points = points.X if isinstance(points, Individual) else points
+    rows = [points] if isinstance(points, Mapping) else points
+    listed = isinstance(rows, Sequence | np.ndarray) and np.iterable(rows)
+    if listed and isinstance(next(iter(rows), None), Mapping):
+        return np.array([dict(row) for row in rows])
+    return read_rows(points, name)
+
+
+def with_data(X: Array, given: object) -> Array | Population:
+    """Return the points X, as a new Population if those that they were read from hold more."""
+    if not isinstance(given, Population) or not any(
+        users_outputs(point) or (point.F is not None and np.size(point.F)) for point in given
+    ):
+        return X
+    copies = [Individual(X=x) for x in X]
+    for copied, own in zip(copies, given, strict=True):
+        copied.data = users_outputs(own)
+        # What a run has discarded is no value of the problem.
+        for name in "FGH" if own.get("vmm_state") != State.discarded.name else "":
+            if own.get(name) is not None:
+                copied.set(name, np.array(own.get(name), dtype=float, ndmin=1))
+    return Population.create(*copies)
+
+
 def values_of(point: Individual, settings: Settings) -> Array | None:
     """Return F, G and H side by side, or None if some are missing. A failed run needs only NaN."""
-    parts = [
-        np.asarray(() if own is None else own, dtype=float).ravel()
-        for own in (point.F, point.G, point.H)
-    ]
+    given = point.F, point.G, point.H
+    parts = [np.asarray(() if own is None else own, dtype=float).ravel() for own in given]
     if [len(part) for part in parts] == [settings.n_obj, settings.n_ieq, settings.n_eq]:
         return np.concatenate(parts)
     failed = len(parts[0]) and np.isnan(parts[0]).all()
@@ -43,24 +71,21 @@ def values_of(point: Individual, settings: Settings) -> Array | None:
 
 def read_told(points: Sequence[Individual], settings: Settings, space: Space) -> Told:
     """Check and read one or more evaluated points."""
-    X, values = (
-        space.encode([point.X for point in points]),
-        [values_of(p, settings) for p in points],
-    )
+    X = space.encode([point.X for point in points])
+    values = [values_of(point, settings) for point in points]
     if X.shape != (len(points), len(space.lower)) or not np.isfinite(X).all():
         raise ValueError(f"Each told point needs an X of {len(space.lower)} finite values.")
     if (space.rounded(X) != X).any():
         raise ValueError("A told point has a fraction in a discrete variable.")
     for i in (i for i, own in enumerate(values) if own is None):
         sizes = zip("FGH", (settings.n_obj, settings.n_ieq, settings.n_eq), strict=True)
-        name, size = next(
-            (n, s) for n, s in sizes if np.size(points[i].get(n)) != s or points[i].get(n) is None
-        )
-        raise ValueError(
-            f"tell() needs {size} value(s) of {name} for each point, but point {i} has "
-            f"{points[i].get(name)!r}. Evaluate the points, or use pop.set({name!r}, ...); "
-            "NaN in F marks a failed run."
-        )
+        for name, size in sizes:
+            if np.size(given := points[i].get(name)) * (given is not None) != size:
+                raise ValueError(
+                    f"tell() needs {size} value(s) of {name} for each point, but point {i} has "
+                    f"{given!r}. Evaluate the points, or use pop.set({name!r}, ...); "
+                    "NaN in F marks a failed run."
+                )
     trials = Trials.at(X, Origin.user).finished(np.array(values))
     trials.id = np.array([point.data.get("vmm_id", -1) for point in points], dtype=int)
     outputs = [users_outputs(point) for point in points]
@@ -98,7 +123,7 @@ def take_merged(run: Run, points: list[Individual]) -> None:
         # A copy of one of our own points is no new evaluation.
         told.trials.id = np.where(run.log.find(design_keys(told.trials.X)) >= 0, run.log.n_ids, -1)
         take_told(run, told, counted=False)
-    run.deliver()
+    dispatch.deliver(run)
 
 
 def take_told(run: Run, told: Told, counted: bool = True) -> None:
@@ -129,6 +154,6 @@ def take_told(run: Run, told: Told, counted: bool = True) -> None:
     if told.jacobian is not None:
         state.told_jacobians |= state.told
         run.oracle.state.n_jac += count
-        run.work.differentiator.keep(keys, told.jacobian)
+        run.work.differentiator.keep(trials.X, told.jacobian)
     trials.id = np.full(len(trials), -1)
     run.record(trials.take(new), {name: column[new] for name, column in told.extras.items()})

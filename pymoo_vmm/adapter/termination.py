@@ -42,9 +42,9 @@ class Limits:
         seconds: The limit on the time.
     """
 
-    n_eval: float
-    n_gen: float
-    spent: float
+    n_eval: float = np.inf
+    n_gen: float = np.inf
+    spent: float = 0.0
     open_ended: bool = False
     seconds: float = np.inf
 
@@ -58,18 +58,17 @@ def limits_of(termination: Termination) -> Limits:
         np.inf if n_eval is None else n_eval,
         np.inf if n_gen is None else n_gen,
         0.0 if unrelated else getattr(termination, "perc", 0.0),
-        seconds=getattr(termination, "max_time", np.inf),
+        type(termination) is ThetaTermination,
+        getattr(termination, "max_time", np.inf),
     )
-    each = [limits_of(part) for part in parts]
-    first, last = min, max
-    if isinstance(termination, TerminateIfAll) and each:
-        first, last = max, min
-    else:
-        each.append(own)
+    if not len(parts):
+        return own
+    each, first, last = [limits_of(part) for part in parts], max, min
+    if not isinstance(termination, TerminateIfAll):
+        each, first, last = [*each, own], min, max
     return Limits(
         first(part.n_eval for part in each),
         first(part.n_gen for part in each),
         last(part.spent for part in each),
-        type(termination) is ThetaTermination,
-        first(part.seconds for part in each),
+        seconds=first(part.seconds for part in each),
     )

@@ -2,14 +2,14 @@
 
 import contextlib
 import difflib
-import os
 from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
 
 import numpy as np
+import psutil
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, finite_rows
 from pymoo_vmm.descent import memory
 from pymoo_vmm.descent.metrics import DenseBFGS
 from pymoo_vmm.descent.settings import Settings
@@ -54,45 +54,35 @@ def require_part(name: str, part: object, need: str, example: str) -> None:
         raise ValueError(f"{name} must be a pymoo object such as {example}, not {part!r}.")
 
 
-def read_directions(ref_dirs: object, n_obj: int | None = None) -> Array:
-    """Return reference directions as a new array, checked against the problem if it is known."""
+def read_rows(rows: object, name: str, n_obj: int | None = None) -> Array:
+    """Return a row, an array or nested lists as a new array; with `n_obj` columns, if given."""
     try:
-        directions = np.array(ref_dirs, dtype=float)
-    except (TypeError, ValueError):
-        directions = np.zeros(0)
-    if directions.ndim != 2 or not directions.size:
-        raise ValueError("ref_dirs must be an array of numbers with one row for each direction.")
-    if not (np.isfinite(directions) & (directions >= 0)).all() or not directions.any(axis=1).all():
-        raise ValueError("Each row of ref_dirs must be finite, non-negative and not all zero.")
-    if n_obj is not None and directions.shape[1] != n_obj:
+        X = np.array(rows, dtype=float, ndmin=2, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers, in rows of equal length: {error}") from None
+    if X.ndim != 2 or not X.size:
+        raise ValueError(f"{name} has shape {X.shape}; give one row of numbers for each point.")
+    for row in np.flatnonzero(~finite_rows(X))[:1]:
+        raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf.")
+    if n_obj is not None and X.shape[1] != n_obj:
         raise ValueError(
-            f"ref_dirs has {directions.shape[1]} columns, but the problem has n_obj={n_obj}: "
-            f"use get_reference_directions(..., {n_obj}, ...)."
+            f"{name} has {X.shape[1]} columns, but the problem has n_obj={n_obj}: "
+            "give a value for every objective."
         )
+    return X
+
+
+def read_directions(rows: object, n_obj: int | None = None, name: str = "ref_dirs") -> Array:
+    """Return weights, such as reference directions, as a new array of rows."""
+    directions = read_rows(rows, name, n_obj)
+    if (directions < 0).any() or not directions.any(axis=1).all():
+        raise ValueError(f"Each row of {name} must be non-negative and not all zero.")
     return directions
 
 
-def read_aspirations(ref_points: object, n_obj: int | None = None) -> Array:
-    """Return aspiration points as a new array, checked against the problem if it is known."""
-    try:
-        points = np.array(ref_points, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        points = np.zeros(0)
-    if points.ndim != 2 or not points.size or not np.isfinite(points).all():
-        raise ValueError("ref_points must be finite numbers, with one row for each point.")
-    if n_obj is not None and points.shape[1] != n_obj:
-        raise ValueError(
-            f"ref_points has {points.shape[1]} columns, but the problem has n_obj={n_obj}: "
-            "give a value for every objective."
-        )
-    return points
-
-
 def memory_limit() -> float:
-    """Return the bytes that this process could have at most, or infinity if that is unknown."""
-    limits = [np.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    """Return the bytes that this process could have at most."""
+    limits = [psutil.virtual_memory().total]
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     with contextlib.suppress(ImportError):
@@ -100,6 +90,15 @@ def memory_limit() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def require_bytes(subject: str, need: float, remedy: str) -> None:
+    """Refuse what cannot fit in memory."""
+    if need > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{subject} need about {need / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def require_memory(settings: Settings, n_points: int, in_waves: bool) -> None:
@@ -118,8 +117,5 @@ def require_memory(settings: Settings, n_points: int, in_waves: bool) -> None:
         remedy = "Lower pop_size, or use VMM(spread=True), which runs a few descents at a time."
     else:
         remedy = "Lower pop_size and n_starts."
-    raise TooLargeError(
-        f"{n_points:,} points with {len(settings.lower):,} variables and "
-        f"{settings.n_ieq + settings.n_eq:,} constraints need about {sum(need) / 1e9:,.1f} GB of "
-        f"memory, and the limit here is {limit / 1e9:,.1f} GB. {remedy}"
-    )
+    sizes = f"{len(settings.lower):,} variables and {settings.n_ieq + settings.n_eq:,} constraints"
+    require_bytes(f"{n_points:,} points with {sizes}", sum(need), remedy)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.adapter import starting
+from pymoo_vmm.adapter import validation
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.baselines._base import Baseline
@@ -39,9 +39,7 @@ class WeightedSum(Baseline):
 
     def _read_options(self) -> Options:
         if self.weights is not None:
-            self.weights = starting.read_points(self.weights, "weights")
-            if (self.weights < 0).any() or not self.weights.any(axis=1).all():
-                raise ValueError("Each row of weights must be non-negative and not all zero.")
+            self.weights = validation.read_directions(self.weights, name="weights")
             self.pop_size = len(self.weights)
         wanted = self.pop_size
         super()._read_options()

@@ -1,27 +1,26 @@
 """`HybridMOEAD`: its options, and how they become a search."""
 
 import copy
-import inspect
 from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymoo.algorithms.moo.moead import default_decomp
 from pymoo.core.decomposition import Decomposition
+from pymoo.core.duplicate import DuplicateElimination
 from pymoo.core.infill import InfillCriterion
 from pymoo.core.operator import Operator
 from pymoo.core.sampling import Sampling
 from scipy.spatial import KDTree
 
-from pymoo_vmm.adapter import starting, validation
+from pymoo_vmm.adapter import telling, validation
 from pymoo_vmm.adapter.execution import Execution
-from pymoo_vmm.adapter.operators import Decomposing
 from pymoo_vmm.adapter.options import Options
 from pymoo_vmm.adapter.rounds import RoundAlgorithm
-from pymoo_vmm.adapter.searching import Beginning
-from pymoo_vmm.algorithm import VMM
+from pymoo_vmm.algorithm import OPTIONS, VMM
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.front.rays import at_best_scores
 from pymoo_vmm.front.selection import gaps
@@ -32,13 +31,15 @@ from pymoo_vmm.search.protocol import Method
 _COVERED, _RANDOM_DIRECTIONS = 0.95, 500
 # The numbers in the tables of a pair of directions, and those for each objective.
 _PAIR_NUMBERS, _PAIR_NUMBERS_PER_OBJECTIVE = 30, 10
+# Where these are given, they take the place of the options of `vmm`.
+_SHARED = "crossover", "mutation", "mating", "repair", "n_offsprings", "eliminate_duplicates"
 
 
 class HybridMOEAD(RoundAlgorithm):
     """The search of `VMM`, with MOEA/D's subproblems and a bias to evolution.
 
-    It challenges a front for longer, and spends a budget in full. Objectives are normalised, and
-    feasible points come first. The algorithm has `n_jac`, `cost`, `gradient_source` and `stage`.
+    It looks for a better front for longer, and spends a budget in full. Objectives are normalised,
+    and feasible points come first. It has `n_jac`, `cost`, `gradient_source` and `stage`.
 
     Args:
         ref_dirs: One row of weights for each point wanted.
@@ -65,25 +66,26 @@ class HybridMOEAD(RoundAlgorithm):
 
     def __init__(
         self,
-        ref_dirs: Any,
+        ref_dirs: ArrayLike,
         n_neighbors: int = 20,
         decomposition: Decomposition | None = None,
         prob_neighbor_mating: float = 0.9,
-        sampling: Any = None,
+        sampling: Sampling | ArrayLike | None = None,
         crossover: Operator | None = None,
         mutation: Operator | None = None,
         *,
         mating: InfillCriterion | None = None,
         repair: Operator | None = None,
         n_offsprings: int | None = None,
-        eliminate_duplicates: Any = True,
+        eliminate_duplicates: bool | DuplicateElimination = True,
         pop_size: int | None = None,
         vmm: VMM | None = None,
         spacing: str = "auto",
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
-        self.ref_dirs, self.n_neighbors, self.decomposition = ref_dirs, n_neighbors, decomposition
+        self.ref_dirs = validation.read_directions(ref_dirs)
+        self.n_neighbors, self.decomposition = n_neighbors, decomposition
         self.prob_neighbor_mating, self.sampling = prob_neighbor_mating, sampling
         self.crossover, self.mutation, self.repair = crossover, mutation, repair
         self.mating, self.n_offsprings, self.spacing = mating, n_offsprings, spacing
@@ -99,7 +101,7 @@ class HybridMOEAD(RoundAlgorithm):
         return self.evaluator.n_eval + (self.n_jac and self.problem.n_obj * self.n_jac)
 
     @property
-    def gradient(self) -> Any:
+    def gradient(self) -> object:
         """The `gradient` option of `vmm`."""
         return self.vmm.gradient
 
@@ -122,24 +124,15 @@ class HybridMOEAD(RoundAlgorithm):
             raise ValueError("MOEA/D follows its directions, not ref_points. Use VMM alone.")
         if self.vmm.ref_dirs is not None:
             raise ValueError("Give ref_dirs to HybridMOEAD alone, with spacing='directions'.")
-        own: dict[str, Any] = {"pop_size": self.pop_size, "spread": True, "evolve": True}
+        own: dict[str, object] = {"pop_size": self.pop_size, "spread": True, "evolve": True}
         if self.sampling is not None:
             if self.vmm.x0 is not None or self.vmm.sampling is not None:
                 raise ValueError("Give the first points to HybridMOEAD or to its vmm, not to both.")
             if not isinstance(self.sampling, Sampling):
-                X = starting.read_designs(self.sampling, "sampling")
-                self.sampling = starting.with_data(X, self.sampling)
+                X = telling.read_designs(self.sampling, "sampling")
+                self.sampling = telling.with_data(X, self.sampling)
             own["sampling"] = self.sampling
-        for name in (
-            "crossover",
-            "mutation",
-            "mating",
-            "repair",
-            "n_offsprings",
-            "eliminate_duplicates",
-        ):
-            if getattr(self, name) is not None:
-                own[name] = getattr(self, name)
+        own |= {name: getattr(self, name) for name in _SHARED if getattr(self, name) is not None}
         options = Options.of(self.vmm, **own)
         if options.pop_size != len(self.ref_dirs) and self._is_directed():
             raise ValueError(
@@ -158,13 +151,14 @@ class HybridMOEAD(RoundAlgorithm):
         return bool(np.quantile(holes, _COVERED) > 2 * np.median(gaps(points)) + 1e-12)
 
     def _new_method(self, X: Array | None) -> Method:
-        problem, settings, options = self.problem, self._settings, self._options
+        problem, settings, beginning = self.problem, self._settings, self._beginning()
         validation.read_directions(self.ref_dirs, problem.n_obj)
-        _require_memory(len(self.ref_dirs), problem.n_obj)
-        decomposition = Decomposing(copy.copy(self.decomposition) or default_decomp(problem))
+        count = len(self.ref_dirs)
+        need = 8.0 * count**2 * (_PAIR_NUMBERS + _PAIR_NUMBERS_PER_OBJECTIVE * problem.n_obj)
+        validation.require_bytes(f"{count} directions", need, "Give ref_dirs fewer rows.")
+        decomposition = partial(_score, copy.copy(self.decomposition) or default_decomp(problem))
         neighbourhoods = self.n_neighbors, self.prob_neighbor_mating
         population = Decomposed(settings, self.ref_dirs, decomposition, *neighbourhoods)
-        beginning = Beginning(options, problem, settings, self._oracle, self.random_state)
         goal = replace(
             beginning.goal(population),
             population=len(population.weights),
@@ -172,32 +166,18 @@ class HybridMOEAD(RoundAlgorithm):
             use_budget=True,
         )
         if self._is_directed():
-            goal.placing, goal.scores = (
-                partial(at_best_scores, population.scores),
-                population.scores,
-            )
+            goal.placing = partial(at_best_scores, population.scores)
+            goal.scores = population.scores
         return beginning.search(goal, X, np.inf)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"vmm": _options_of(self.vmm) | {"executor": None}}
+        options = {name: getattr(self.vmm, name) for name in OPTIONS}
+        return super().__getstate__() | {"vmm": options | {"executor": None}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"vmm": VMM(**state["vmm"])})
 
 
-def _require_memory(count: int, n_obj: int) -> None:
-    """Refuse directions whose tables of pairs, with each other and with the archive, cannot fit."""
-    need, limit = (
-        8.0 * count**2 * (_PAIR_NUMBERS + _PAIR_NUMBERS_PER_OBJECTIVE * n_obj),
-        validation.memory_limit(),
-    )
-    if need > limit:
-        raise validation.TooLargeError(
-            f"{count} directions need about {need / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{limit / 1e9:,.1f} GB. Give ref_dirs fewer rows."
-        )
-
-
-def _options_of(vmm: VMM) -> dict[str, Any]:
-    names = inspect.signature(VMM).parameters
-    return {name: getattr(vmm, name) for name in names if name != "kwargs"}
+def _score(decomposition: Decomposition, P: Array, weights: Array) -> Array:
+    """Score row i of P by row i of the weights."""
+    return decomposition.do(P, weights=weights, _type="one_to_one")

@@ -1,9 +1,9 @@
 """From the result of one run to the first population of another."""
 
 import copy
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymoo.algorithms.moo.moead import default_decomp
 from pymoo.core.decomposition import Decomposition
 from pymoo.core.individual import Individual
@@ -18,7 +18,7 @@ from pymoo_vmm.trials.space import Space
 
 def seed_population(
     result: Result,
-    ref_dirs: Any,
+    ref_dirs: ArrayLike,
     decomposition: Decomposition | None = None,
     *,
     distinct: bool = False,

@@ -107,11 +107,6 @@ class Log:
         return self._starts[0] if self._starts else self.length
 
     @property
-    def nothing(self) -> Trials:
-        """An empty batch."""
-        return self.pending.trials.take(np.arange(0))
-
-    @property
     def has_values(self) -> bool:
         """Whether any remembered trial has finished without failing."""
         return any((entry.trials.state == State.finished).any() for entry in self._entries)
@@ -128,13 +123,9 @@ class Log:
         trials.id = self.numbered(trials.id)
         large = {name: own for name, own in extras.items() if _is_large(own)}
         for row, key in enumerate(keys.tolist() if large else ()):
-            self.attach(
-                key,
-                {
-                    name: own[row].copy() if own.ndim > 1 else own[row]
-                    for name, own in large.items()
-                },
-            )
+            # A view would keep the whole batch alive.
+            own = {k: v[row].copy() if v.ndim > 1 else v[row] for k, v in large.items()}
+            self.attach(key, own)
         entry = _Entry(trials, keys, {k: own for k, own in extras.items() if k not in large})
         if known:
             rows = np.flatnonzero(trials.state != State.discarded)
@@ -164,10 +155,8 @@ class Log:
 
     def outputs(self, keys: Array) -> list[Outputs]:
         """Return the extra outputs of each design."""
-        found, positions = (
-            [dict(self.attached.get(key, ())) for key in keys.tolist()],
-            self.find(keys),
-        )
+        found = [dict(self.attached.get(key, ())) for key in keys.tolist()]
+        positions = self.find(keys)
         rows = np.flatnonzero(positions >= 0)
         for i, (entry, row) in zip(rows, self._locate(positions[rows]), strict=True):
             found[i] |= _row(entry.extras, row)
@@ -178,21 +167,22 @@ class Log:
         for entry in self._entries[bisect_right(self._starts, position - 1) :]:
             yield entry.trials, entry.extras
 
+    def trials(self, position: int = 0) -> Trials:
+        """Return the remembered trials from a position on."""
+        parts = [trials for trials, _ in self.batches(position)]
+        return Trials.join(parts or [self.pending.trials.take(np.arange(0))])
+
     def since(self, position: int = 0) -> tuple[Trials, list[Outputs]]:
         """Return the remembered trials from a position on, and the extra outputs of each."""
-        entries = self._entries[bisect_right(self._starts, position - 1) :]
-        outputs = [
+        return self.trials(position), [
             self.attached.get(key, {}) | _row(entry.extras, row)
-            for entry in entries
+            for entry in self._entries[bisect_right(self._starts, position - 1) :]
             for row, key in enumerate(entry.keys.tolist())
         ]
-        parts = [entry.trials for entry in entries] or [self.nothing]
-        return Trials.join(parts), outputs
 
     def valid(self) -> Trials:
         """Return the remembered trials that have finished or failed."""
-        parts = [trials for trials, _ in self.batches()] or [self.nothing]
-        trials = Trials.join(parts)
+        trials = self.trials()
         return trials.take(trials.state != State.discarded)
 
     def discard(self, end: int) -> None:

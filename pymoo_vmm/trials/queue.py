@@ -26,6 +26,11 @@ class Queue:
         return (self.log.pending.due < 0) & ~self.log.pending.twin
 
     @property
+    def n_waiting(self) -> int:
+        """How many trials are still to be handed out."""
+        return len(self.log.pending.due) and int(np.count_nonzero(self.waiting))
+
+    @property
     def out(self) -> Array:
         """Which pending trials have been handed out."""
         return self.log.pending.due >= 0
@@ -94,8 +99,9 @@ class Queue:
         if len(own):
             answer = np.full(len(pending), -1)
             answer[own] = np.flatnonzero(matched)
-            for twin in np.flatnonzero(pending.twin & np.isin(pending.key, keys[matched])):
-                answer[twin] = np.flatnonzero(matched & (keys == pending.key[twin]))[0]
+            for twin in np.flatnonzero(pending.twin):
+                for row in np.flatnonzero(matched & (keys == pending.key[twin]))[:1]:
+                    answer[twin] = row
             self._make_ready(pending.take(answer >= 0), results.values[answer[answer >= 0]])
             log.pending = pending.take(answer < 0)
         return results

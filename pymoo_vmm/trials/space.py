@@ -2,8 +2,9 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from itertools import compress, count
 from typing import Self
 
@@ -21,6 +22,8 @@ class Kind(IntEnum):
     REAL, INTEGER, BINARY, CHOICE = range(4)
 
 
+# A bound that is open is approached up to this share of the range: far below what descents resolve.
+_BOUND_TOLERANCE = 1e-9
 _KINDS = {Real: Kind.REAL, Integer: Kind.INTEGER, Binary: Kind.BINARY, Choice: Kind.CHOICE}
 _TYPES = {Kind.REAL: float, Kind.INTEGER: int, Kind.BINARY: bool}
 
@@ -56,23 +59,19 @@ class Space:
         # This name may also be the user's own, and then holds something else.
         declared = getattr(problem, "vars", None)
         keys, options = None, {}
-        if isinstance(declared, Mapping) and any(
-            isinstance(v, Variable) for v in declared.values()
-        ):
+        declared = declared if isinstance(declared, Mapping) else {}
+        if any(isinstance(variable, Variable) for variable in declared.values()):
             keys = list(declared)
             kinds, lower, upper = np.array([_read_variable(*item) for item in declared.items()]).T
             columns = np.flatnonzero(kinds == Kind.CHOICE).tolist()
             options = {j: list(declared[keys[j]].options) for j in columns}
         else:
-            lower, upper = _read_sides(problem)
+            lower, upper = _read_side(problem, "xl", -np.inf), _read_side(problem, "xu", np.inf)
             kinds = np.full(len(lower), _declared_kind(problem) or kind or Kind.REAL)
         kinds = kinds.astype(np.int8)
         lower = np.where(kinds == Kind.BINARY, np.maximum(lower, 0), lower)
         upper = np.where(kinds == Kind.BINARY, np.minimum(upper, 1), upper)
-        lower, upper = (
-            np.where(kinds, np.ceil(lower), lower),
-            np.where(kinds, np.floor(upper), upper),
-        )
+        lower, upper = np.where(kinds, [np.ceil(lower), np.floor(upper)], [lower, upper])
         for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
             raise ValueError(
                 f"The bounds leave no value for variable {keys[i] if keys else i}: xl[{i}] = "
@@ -86,7 +85,7 @@ class Space:
         """The variables' own names, or else x1, x2 and so on."""
         return [str(key) for key in self.keys or (f"x{j + 1}" for j in range(len(self.lower)))]
 
-    @property
+    @cached_property
     def discrete(self) -> Array:
         """Which variables take whole numbers only."""
         return self.kinds != Kind.REAL
@@ -96,10 +95,15 @@ class Space:
         """Whether the problem takes its designs as rows of floats."""
         return self.keys is None and not self.kinds.any()
 
-    @property
+    @cached_property
     def free(self) -> Array:
         """Which variables have derivatives: the real ones that can move."""
         return (self.lower < self.upper) & ~self.discrete
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether there are discrete variables, and no others that can move."""
+        return bool(self.discrete.any() and not self.free.any())
 
     @property
     def length(self) -> Array:
@@ -111,6 +115,15 @@ class Space:
         """The middle of the box, or the point nearest to 0 where it is open."""
         lower = np.where(np.isfinite(self.upper - self.lower), self.lower, -self.scale / 2)
         return self.rounded(np.clip(lower + self.length / 2, self.lower, self.upper))
+
+    def narrowed(self, bounds: Array | None) -> Self:
+        """Return the space with the marked lower and upper bounds (2, n) moved just inside."""
+        if bounds is None:
+            return self
+        with np.errstate(invalid="ignore"):
+            least = 4 * np.spacing(np.abs([self.lower, self.upper]))
+        margin = np.where(bounds, np.fmax(_BOUND_TOLERANCE * self.length, least), 0.0)
+        return replace(self, lower=self.lower + margin[0], upper=self.upper - margin[1])
 
     def contains(self, X: Array) -> Array:
         """Return which rows lie within the bounds."""
@@ -215,17 +228,12 @@ def _declared_kind(problem: Problem) -> Kind | None:
     return None
 
 
-def _read_sides(problem: Problem) -> tuple[Array, Array]:
-    n_var = problem.n_var
+def _read_side(problem: Problem, name: str, missing: float) -> Array:
+    n_var, bound = problem.n_var, getattr(problem, name)
     if not isinstance(n_var, int | np.integer) or n_var < 1:
         raise ValueError(
             f"The problem has n_var={n_var!r}. Pass the number of variables to its constructor."
         )
-    lower = _read_side(problem.xl, "xl", int(n_var), -np.inf)
-    return lower, _read_side(problem.xu, "xu", int(n_var), np.inf)
-
-
-def _read_side(bound: ArrayLike | None, name: str, n_var: int, missing: float) -> Array:
     if bound is None:
         return np.full(n_var, missing)
     try:
