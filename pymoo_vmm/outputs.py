@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Pass:
     given: tuple[str, ...] = ()
     precision: float = DOUBLE
     uses_jax: bool = False
-    loss: TraceFailure | None = None
+    failure: TraceFailure | None = None
     weight: int = 0
     printed: TraceFailure | None = None
     paths: Array | None = None
@@ -81,59 +82,36 @@ class Pass:
         self.jacobian = jacobian
 
 
-class Assembly:
-    """Joins passes over consecutive points as they arrive, holding each Jacobian only once."""
-
-    def __init__(self, count: int) -> None:
-        self.count, self.filled = count, 0
-        self.parts: list[Pass] = []
-        self.jacobian: Array | None = None
-
-    def add(self, part: Pass) -> None:
-        """Append the next points."""
-        size = len(part.values)
-        if part.jacobian is not None and size < self.count:
-            if self.jacobian is None:
-                self.jacobian = np.full((self.count, *part.jacobian.shape[1:]), np.nan)
-            self.jacobian[self.filled : self.filled + size], part.jacobian = part.jacobian, None
-        self.parts.append(part)
-        self.filled += size
-
-    def result(self) -> Pass:
-        """Return one pass over the points that were added."""
-        parts = self.parts
-        if len(parts) == 1 and self.jacobian is None:
-            return parts[0]
-        keys = [key for key in parts[0].extras if all(key in part.extras for part in parts)]
-        return Pass(
-            values := np.concatenate([part.values for part in parts]),
-            None if self.jacobian is None else self.jacobian[: len(values)],
-            {key: _column([row for part in parts for row in part.extras[key]]) for key in keys},
-            tuple(name for name in _COUNTS if any(name in part.given for part in parts)),
-            max(part.precision for part in parts),
-            any(part.uses_jax for part in parts),
-            next((part.loss for part in parts if part.loss), None),
-            max(part.weight for part in parts),
-            next((part.printed for part in parts if part.printed), None),
-            _paths(parts),
-            any(part.void for part in parts),
-            any(part.uses_torch for part in parts),
-            max((part.turned for part in parts), key=len),
-        )
-
-
-def _paths(parts: list[Pass]) -> Array | None:
-    if all(part.paths is None for part in parts):
-        return None
-    return np.concatenate(
-        [np.zeros(len(p.values), np.int64) if p.paths is None else p.paths for p in parts]
-    )
+def joined(parts: list[Pass]) -> Pass:
+    """Return one pass over consecutive ones. They give up their Jacobians, to save memory."""
+    if len(parts) == 1:
+        return parts[0]
+    keys = [key for key in parts[0].extras if all(key in part.extras for part in parts)]
+    extras = {key: _column([row for part in parts for row in part.extras[key]]) for key in keys}
+    whole, start = Pass(np.concatenate([part.values for part in parts]), extras=extras), 0
+    count = len(whole.values)
+    for part in parts:
+        rows = slice(start, start := start + len(part.values))
+        if part.jacobian is not None:
+            if whole.jacobian is None:
+                whole.jacobian = np.empty((count, *part.jacobian.shape[1:]))
+                whole.jacobian[: rows.start] = np.nan
+            whole.jacobian[rows], part.jacobian = part.jacobian, None
+        elif whole.jacobian is not None:
+            whole.jacobian[rows] = np.nan
+        if part.paths is not None:
+            whole.paths = np.zeros(count, np.int64) if whole.paths is None else whole.paths
+            whole.paths[rows] = part.paths
+    for name in ("precision", "weight", "void", "uses_jax", "uses_torch"):
+        setattr(whole, name, max(map(attrgetter(name), parts)))
+    for name in ("given", "turned", "failure", "printed"):
+        setattr(whole, name, next(filter(None, map(attrgetter(name), parts)), getattr(whole, name)))
+    return whole
 
 
 class Layout:
     """The sizes of a problem, and the rows that F, G and H take among its values.
 
-    The derivatives that the problem sets for the `unfilled` blocks are placeholders, and not read.
     A list of derivatives has an entry a row, as pymoo reads it, or if sparse an entry a point. For
     the `turned` blocks, a batch whose shape left no doubt has shown the other order.
     """
@@ -142,7 +120,6 @@ class Layout:
         self.n_var = int(problem.n_var)
         self.rows: dict[str, slice] = {}
         self.n_rows = 0
-        self.unfilled: list[str] = []
         self.turned = ""
         for name, attribute in _COUNTS.items():
             if (count := int(getattr(problem, attribute))) > 0:
@@ -163,13 +140,13 @@ class Layout:
             marked[self.rows[name]] = True
         return marked
 
-    def read(self, out: dict[str, Any], batch: tuple[int, ...], slopes: bool) -> Pass:
+    def read(self, out: dict[str, Any], batch: tuple[int, ...], derivatives: bool) -> Pass:
         """Check and copy the output for a batch of shape (K,), or () for a single point."""
         count = math.prod(batch)
         result = Pass(np.empty((count, self.n_rows)))
         for name, attribute in _COUNTS.items():
-            raw = out.get(name)
-            if name not in self.rows:
+            raw, rows = out.get(name), self.rows.get(name)
+            if rows is None:
                 if raw is not None and np.size(raw):
                     raise OutputError(
                         f'The problem sets out["{name}"] but declares {attribute}=0. '
@@ -181,7 +158,11 @@ class Layout:
                     f"The problem declares {attribute}={self.width(name)}, "
                     f'but _evaluate did not set out["{name}"].'
                 )
-            result.values[:, self.rows[name]] = self._values(name, raw, batch)
+            is_usual = not batch and type(raw) is list and len(raw) == rows.stop - rows.start
+            if is_usual and _NUMBERS.issuperset(map(type, raw)):
+                result.values[0, rows] = raw
+                continue
+            result.values[:, rows] = self._values(name, raw, batch)
             for piece in raw if type(raw) in (list, tuple) else (raw,):
                 dtype = getattr(piece, "dtype", None)
                 if dtype is not None and not isinstance(dtype, np.dtype):
@@ -189,15 +170,14 @@ class Layout:
                 if dtype is not None and dtype.kind == "f" and dtype.itemsize < 8:
                     result.precision = max(result.precision, float(np.finfo(dtype).eps))
                 result.uses_jax |= type(piece).__module__.startswith("jax")
-        if slopes:
-            names = (name for name in self.rows if name not in self.unfilled)
-            result.given = tuple(name for name in names if out.get("d" + name) is not None)
-        if result.given:
-            result.jacobian = np.empty((count, self.n_rows, self.n_var))
-            for name, rows in self.rows.items():
-                raw = out["d" + name] if name in result.given else None
-                result.jacobian[:, rows] = np.nan if raw is None else self.slopes(name, raw, batch)
-            result.turned = self.turned
+        for name, rows in self.rows.items() if derivatives else ():
+            if (raw := out.get("d" + name)) is None:
+                continue
+            if not is_unfilled(block := self.derivatives(name, raw, batch)):
+                if result.jacobian is None:
+                    result.jacobian = np.full((count, self.n_rows, self.n_var), np.nan)
+                result.jacobian[:, rows], result.turned = block, self.turned
+                result.given += (name,)
         for key, raw in out.items():
             if key not in _RESERVED and raw is not None:
                 column = _column(raw if batch else [raw])
@@ -227,7 +207,7 @@ class Layout:
             remedy = f"Check {_COUNTS[name]}={shape[-1]} against what _evaluate computes."
         raise OutputError(f'out["{name}"] has shape {block.shape}, not {shape}. {remedy}')
 
-    def slopes(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
+    def derivatives(self, name: str, raw: Any, batch: tuple[int, ...]) -> Array:
         """Check the derivatives of one block, and return them as (points, rows, variables)."""
         block = _numbers("d" + name, raw, dense)
         shape = (*batch, self.width(name), self.n_var)
@@ -261,21 +241,20 @@ class Layout:
         return by_row
 
 
-def dense(slopes: Any) -> Array:
+def dense(raw: Any) -> Array:
     """Return derivatives as one array. They may be sparse, or a sequence of sparse matrices."""
-    if _is_sparse(slopes):
-        return slopes.toarray()
-    is_sequence = type(slopes) in (list, tuple) or (
-        type(slopes) is np.ndarray and slopes.dtype.kind == "O" and slopes.ndim > 0
-    )
-    if is_sequence and any(map(_is_sparse, slopes)):
-        return np.array([dense(item) for item in slopes])
-    return np.asarray(slopes)
+    if _is_sparse(raw):
+        return raw.toarray()
+    is_objects = type(raw) is np.ndarray and raw.dtype.kind == "O" and raw.ndim > 0
+    if (is_objects or type(raw) in (list, tuple)) and any(map(_is_sparse, raw)):
+        return np.array([dense(item) for item in raw])
+    return np.asarray(raw)
 
 
-def on_bounds(problem: Any, X: Array) -> Array:
-    """Mark the entries of X that lie on a bound and could leave it."""
-    return np.equal(X, problem.xl) != np.equal(X, problem.xu)
+def is_unfilled(block: Array) -> bool:
+    """Tell whether some row of derivatives is all inf, as pymoo fills in what nobody has set."""
+    suspects = block[0, :, 0] == np.inf
+    return bool(suspects.any() and (block[:, suspects] == np.inf).all(axis=(0, 2)).any())
 
 
 def _is_sparse(item: object) -> bool:

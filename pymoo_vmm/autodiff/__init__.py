@@ -1,12 +1,6 @@
 """Reverse-mode differentiation of plain NumPy code.
 
-`tape`, `moves` and `values` hold the record of a call, and `jacobian` sweeps it. `rules/` has the
-derivatives, `interception/` brings the user's operations to them, and `replay/` redoes a record at
+`tape` and `values` hold the record of a call, and `jacobian` sweeps it. `rules/` has the
+derivatives, `interception/` brings the user's operations to them, and `replay` redoes a record at
 other points. Each of these imports only those before it, and `tracer` joins them.
 """
-
-from pymoo_vmm.autodiff.interception import handlers
-from pymoo_vmm.autodiff.replay.memory import Address, Memory
-from pymoo_vmm.autodiff.tracer import Tracer
-
-__all__ = ["Address", "Memory", "Tracer", "handlers"]

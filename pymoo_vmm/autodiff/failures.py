@@ -24,10 +24,9 @@ class UntraceableError(Exception):
 
 @dataclass
 class Notes:
-    """Why the values of a trace need confirming, and the last error known to be NumPy's own."""
+    """Why the values of a trace need confirming."""
 
     doubt: TraceFailure | None = None
-    genuine: Exception | None = None
 
     def suspect(self, cause: str) -> None:
         """Ask for a plain call."""

@@ -7,13 +7,12 @@ that may differ from the one just inside is left as NaN, and the oracle fetches 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pymoo.core.problem import Problem
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff.tape import Node, Seed, Tape, spread
-from pymoo_vmm.outputs import on_bounds
 
 # A node that holds consecutive rows for each point, the first of them, and their number.
 Output = tuple[Node, int, int]
@@ -27,7 +26,7 @@ _COST = 16
 
 
 def differentiate(
-    tape: Tape, outputs: Sequence[Output], n_rows: int, problem: Any
+    tape: Tape, outputs: Sequence[Output], n_rows: int, problem: Problem
 ) -> tuple[Array, int]:
     """Return the Jacobians as (points, rows, variables), and the elements taken a point."""
     x = tape.point
@@ -46,6 +45,11 @@ def differentiate(
         tape.sweep([(node, 0, marks[None]) for node, marks in tape.ties], reach, _ALIVE)
         jacobian[:, edge & (reach[0] != 0)] = np.nan
     return jacobians, (tape.weight(depth) + jacobians.size) // count
+
+
+def on_bounds(problem: Problem, X: Array) -> Array:
+    """Mark the entries of X that lie on a bound and could leave it."""
+    return np.equal(X, problem.xl) != np.equal(X, problem.xu)
 
 
 def _units(outputs: Sequence[Output]) -> list[Seed]:

@@ -13,7 +13,6 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.autodiff.failures import Notes, located
-from pymoo_vmm.autodiff.purity import Reads
 from pymoo_vmm.outputs import TraceFailure
 
 # A node, the first row that it contributes to, and its adjoint from that row on.
@@ -26,8 +25,8 @@ Step = tuple["Node | None", str, Sequence[Any], tuple[Any, ...]]
 # What chooses the stand-in for a module, a function or an object that the call reads.
 StandIn = Callable[["Tape", Any], Any]
 
-# The most array elements in the recording of one point.
-_RECORD_ELEMENTS = 2**21
+# The most array elements on the tape of a batch. The recording of one point may take a quarter.
+TAPE_ELEMENTS = 2**23
 # What the Python objects of a node weigh, in array elements.
 _NODE_WEIGHT = 100
 _BOOL = np.dtype(bool)
@@ -120,9 +119,9 @@ class Entrywise(Node):
         for parent, partial in self.rule:
             sources = places
             if parent.shape != self.shape:
-                sources = spread_out(positions(parent.shape, 0), self.shape)[places]
+                sources = np.broadcast_to(positions(parent.shape, 0), self.shape).ravel()[places]
             if np.ndim(partial):
-                partial = spread_out(partial, self.shape)[places]
+                partial = np.broadcast_to(partial, self.shape).ravel()[places]
             if getattr(partial, "dtype", None) is _BOOL:
                 chosen = np.broadcast_to(partial, places.shape)
                 yield parent, chosen, sources[chosen], None
@@ -133,18 +132,17 @@ class Entrywise(Node):
 class Tape:
     """The nodes of one call, in order, and what else the call has shown.
 
-    With `reads`, the call is recorded so that it can be replayed at other points.
+    With `record`, its `steps` are kept so that it can be replayed at other points.
     """
 
     def __init__(
-        self, point: Array, notes: Notes, stand_in: StandIn, reads: Reads | None = None
+        self, point: Array, notes: Notes, stand_in: StandIn | None = None, record: bool = False
     ) -> None:
-        self.point, self.notes, self.reads = point, notes, reads
-        self.stand_in = stand_in
+        self.point, self.notes, self.stand_in = point, notes, stand_in
         self.nodes: list[Node] = []
         self.live, self.closed = True, False
         self.failure: TraceFailure | None = None
-        self.steps: list[Step] | None = None if reads is None else []
+        self.steps: list[Step] | None = [] if record else None
         # The names of the operations, and the outcomes of the branches.
         self.path: list[str] = []
         # Arrays that other code may read untraced, by id.
@@ -165,8 +163,6 @@ class Tape:
         # array of only these may be one of integers in a plain call, where a write would round.
         self.integers: dict[Node, bool] = {}
         self.may_round = self.rounds = False
-        # Whether `max` or `min` has chosen between a float of Python's and one of NumPy's.
-        self.mixes = False
         self.stored = 0
         self.n_rows = 0
         # What a product with a zero partial becomes in a careful sweep.
@@ -176,12 +172,12 @@ class Tape:
         """Record how a node follows from other nodes and constants. Without this, no replay."""
         if self.steps is not None:
             self.steps.append((node, rule, [*map(self.keep, operands)], options))
-            if self.stored > _RECORD_ELEMENTS:
+            if self.stored > TAPE_ELEMENTS / 4:
                 self.steps = None
 
     def rebind(self, item: Any) -> Any:
         """Return what stands for `item` during the call, the same each time."""
-        if type(item) in _ATOMS:
+        if type(item) in _ATOMS or self.stand_in is None:
             return item
         if id(item) not in self.copies:
             if self.closed or (stand_in := self.stand_in(self, item)) is item:
@@ -193,10 +189,6 @@ class Tape:
         """Turn the tensors in `item` that depend on the variables into traced arrays."""
         return item if self.tensors is None else self.tensors.adopted(item)
 
-    def taint(self) -> None:
-        """Note that the call may do more than compute its outputs."""
-        self.reads = None
-
     def digest(self) -> int:
         """Hash the path, in a way that is the same in every process."""
         return zlib.crc32(" ".join(self.path).encode())
@@ -204,8 +196,7 @@ class Tape:
     def fail(self, cause: str) -> None:
         """Note where the trace has failed. The call goes on with plain numbers."""
         if self.live:
-            self.live, self.failure = False, located(cause)
-            self.reads = self.steps = None
+            self.live, self.failure, self.steps = False, located(cause), None
 
     def keep(self, value: Any) -> Any:
         """Return `value` safe from later writes, to be used in the sweep."""
@@ -244,9 +235,7 @@ class Tape:
     def close(self) -> None:
         """Free the record. Traced values that the problem kept act as plain ones from now on."""
         self.leave()
-        self.live, self.closed = False, True
-        self.notes.genuine = None  # its traceback holds traced values
-        self.reads = self.steps = None
+        self.live, self.closed, self.steps = False, True, None
         for node in self.nodes:
             node.rule = node.adjoint = None
         self.nodes, self.ties, self.writers = [], [], []
@@ -256,11 +245,6 @@ class Tape:
 def positions(shape: tuple[int, ...], start: int = 1) -> Array:
     """Number the entries of an array. Position 0 is left for constants."""
     return np.arange(start, start + math.prod(shape)).reshape(shape)
-
-
-def spread_out(array: Array, shape: tuple[int, ...]) -> Array:
-    """Broadcast an array and flatten it."""
-    return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()
 
 
 def spread(part: Array, shape: tuple[int, ...]) -> Array:

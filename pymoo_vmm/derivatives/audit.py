@@ -143,7 +143,7 @@ class Audit:
 
 
 def _paths(result: Pass) -> Array:
-    if result.loss is not None:  # a lost trace stopped recording, so each point stands alone
+    if result.failure is not None:  # a lost trace stopped recording, so each point stands alone
         return np.array([_checksum(x) for x in result.X], dtype=np.int64)
     # Values that are not finite take other ways through the same operations.
     broken = np.any(~np.isfinite(result.values), axis=1)

@@ -32,7 +32,7 @@ class Chooser:
         self.n_jac = 0
         self.jacobian: Array = np.empty((0, self.layout.n_rows, self.layout.n_var))
         self.verdict: Verdict | None = None
-        self.loss: TraceFailure | None = None
+        self.failure: TraceFailure | None = None
         self.verified: Pass | None = None
 
     def choose(self, known: Pass | None = None) -> Plan:
@@ -56,7 +56,7 @@ class Chooser:
             self._try_in_order(plan, None if scouted else self._read_problem(plan), supplied)
         except OverBudgetError:
             while plan.tracers and self.gradient not in DEMANDS:
-                self._drop(plan, self.loss or UNCHECKED)
+                self._drop(plan, self.failure or UNCHECKED)
         finally:
             self.caller.settle(trusted=False)
         return plan
@@ -81,17 +81,17 @@ class Chooser:
                 self.caller.settle(trusted=False)
                 continue
             if plan.tracers and first is not None and not self._repeats(first, result):
-                result.loss = result.loss or CHANGED
-            loss = result.loss or self._judge(plan, result, supplied)
+                result.failure = result.failure or CHANGED
+            loss = result.failure or self._judge(plan, result, supplied)
             if loss is None:
                 if plan.tracers:
                     self.verified = self.verified or result.take(self.survey.lone)
                 self.caller.settle(trusted=True)
                 return
             self.caller.settle(trusted=False)
-            if result.loss is None:
+            if result.failure is None:
                 del plan.tracers[1:]  # what misled one trace, a cache say, could slip past the next
-            if result.loss is CHANGED or result.void:
+            if result.failure is CHANGED or result.void:
                 self.survey.values = None
             self._drop(plan, loss)
 
@@ -119,9 +119,9 @@ class Chooser:
 
     def _drop(self, plan: Plan, loss: TraceFailure) -> None:
         # The last trace got furthest, but a loss that names a line says more.
-        self.loss = loss if loss.place or self.loss is None else self.loss
+        self.failure = loss if loss.place or self.failure is None else self.failure
         self.verified = None
-        plan.drop_tracer(self.loss, self.gradient, int(self.caller.box.free.sum()))
+        plan.drop_tracer(self.failure, self.gradient, int(self.caller.box.free.sum()))
 
     def _scout(self, plan: Plan, known: Pass) -> bool:
         """Trace one point whose values are known. Return whether that replaced a plain call."""
@@ -135,15 +135,15 @@ class Chooser:
         size = typical_size(known.values)
         repeats = bool(self.facts.agree(values, self.caller.replaced(trial.values), size).all())
         self.caller.settle(trusted=repeats)
-        if trial.void or not (repeats or (trial.loss and not trial.given and not plan.function)):
+        if trial.void or not (repeats or (trial.failure and not trial.given and not plan.function)):
             return False
         self._assign(plan, trial.given)
         if repeats:
             self.facts.noise = np.zeros(self.layout.n_rows)
         else:
             study_known(self.caller, x, np.vstack([values, trial.values]), size)
-        if plan.tracers and trial.loss:
-            self._drop(plan, trial.loss)
+        if plan.tracers and trial.failure:
+            self._drop(plan, trial.failure)
         elif plan.tracers:
             self.verified = trial
         return True

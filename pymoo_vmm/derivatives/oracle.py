@@ -305,10 +305,10 @@ class Oracle:
         finally:
             caller.withholding = False
             caller.settle(trusted=True)
-        if result.loss is not None and plan.tracers:
+        if result.failure is not None and plan.tracers:
             if not plan.analytic:
                 result.jacobian = None
-            plan.drop_tracer(result.loss, self._gradient, self._n_free)
+            plan.drop_tracer(result.failure, self._gradient, self._n_free)
             if plan.tracers and (failure := self._retry(result, plan)):
                 plan.drop_tracer(failure, self._gradient, self._n_free)
         if result.jacobian is not None:
@@ -330,7 +330,7 @@ class Oracle:
             caller.settle(trusted=False)
             self._retract(failure)
         plain = caller.run_repaired(result.X[: caller.affordable(len(result.X))], VALUES)
-        plain.loss, plain.void = result.loss, len(plain.X) < len(result.X)
+        plain.failure, plain.void = result.failure, len(plain.X) < len(result.X)
         return plain
 
     def _retract(self, failure: TraceFailure) -> None:
@@ -348,10 +348,10 @@ class Oracle:
         again = self.caller.run_repaired(result.X, plan.mode, proven=False)
         same = self.facts.agree(result.values, again.values, typical_size(result.values)).all()
         self.caller.settle(trusted=bool(same))
-        if again.loss is None and same:
+        if again.failure is None and same:
             result.jacobian = again.jacobian
             return None
-        return again.loss or CHANGED
+        return again.failure or CHANGED
 
     def _replace_infinite(
         self, X: Array, values: Array, jacobian: Array, plan: Plan, distance: float

@@ -78,8 +78,8 @@ def check_gradients(
                 source = plan.source(block, facts.uses_torch)
                 lines.append(f"  {layout.label(row):<17} {source:<9} {finding}")
     ok = not notes
-    if plan.differenced and chooser.loss is not None:
-        notes.append(f"The problem could not be traced: {chooser.loss}")
+    if plan.differenced and chooser.failure is not None:
+        notes.append(f"The problem could not be traced: {chooser.failure}")
     if facts.noise is not None and facts.noise.any():
         notes.append(f"The values are noisy, by up to {facts.noise.max():.1g}.")
     if facts.alone:

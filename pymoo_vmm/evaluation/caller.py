@@ -12,7 +12,9 @@ from pymoo.core.problem import Problem
 
 from pymoo_vmm import interrupts
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.autodiff import Memory, handlers
+from pymoo_vmm.autodiff.interception import handlers
+from pymoo_vmm.autodiff.replay import Memory
+from pymoo_vmm.autodiff.tape import TAPE_ELEMENTS
 from pymoo_vmm.evaluation import remote
 from pymoo_vmm.evaluation.decoding import Decoded
 from pymoo_vmm.evaluation.executors import Task, Workers
@@ -21,14 +23,12 @@ from pymoo_vmm.evaluation.function_source import call_gradient
 from pymoo_vmm.evaluation.passes import ANALYTIC, JAX_MODES, VALUES, Attempt, Job, overrides
 from pymoo_vmm.evaluation.repair import Repair
 from pymoo_vmm.evaluation.wrappers import unwrap
-from pymoo_vmm.outputs import CHUNK_ELEMENTS, Assembly, Layout, Pass
+from pymoo_vmm.outputs import CHUNK_ELEMENTS, Layout, Pass, joined
 from pymoo_vmm.trials.space import Space
 from pymoo_vmm.trials.trials import ERROR, SECONDS, Extras, Origin, State, Trials
 
 Observer = Callable[[Trials, Extras], None]
 
-# Array elements on the tape of one trace.
-_TAPE_ELEMENTS = 2**23
 # So few rows are not shared out among workers: the test for coupled rows needs them in one call.
 _FEW_ROWS = 3
 _NOTE = 'With on_error="skip", the run would record this evaluation as failed and go on.'
@@ -203,7 +203,7 @@ class Caller:
     def _join(
         self, X: Array, chunks: list[Array], job: Job, outcomes: Iterator[tuple[int, Attempt]]
     ) -> Pass:
-        assembly, early, error, owed = Assembly(len(X)), {}, None, len(X)
+        parts, error, owed = {}, None, len(X)
         while error is None or self.workers is not None:
             with interrupts.allowed():
                 finished = next(outcomes, None)
@@ -213,12 +213,12 @@ class Caller:
             self.account(chunks[i], outcome, job)
             if self._is_skipped(outcome):
                 outcome = Attempt(0, self._recover(chunks[i], job, self.spare - owed))
-            error, early[i] = error or outcome.error, outcome.result
-            while error is None and (part := early.pop(len(assembly.parts), None)) is not None:
-                assembly.add(part)
+            error = error or outcome.error
+            if outcome.result is not None:
+                parts[i] = outcome.result
         if error is not None:
             raise error
-        result, facts = assembly.result(), self.facts
+        result, facts = joined([parts[i] for i in range(len(chunks))]), self.facts
         result.X = X
         facts.uses_torch |= result.uses_torch
         facts.turned = self.layout.turned = max(self.layout.turned, result.turned, key=len)
@@ -233,13 +233,13 @@ class Caller:
 
     def _recover(self, X: Array, job: Job, spare: float) -> Pass:
         """Return the pass of a call that failed: NaN, but for rows that succeed alone."""
-        assembly, count = Assembly(len(X)), int(np.clip(spare, 0, len(X))) * (len(X) > 1)
+        parts, count = [], int(np.clip(spare, 0, len(X))) * (len(X) > 1)
         if count:
             with self.limited(spare):
-                assembly.add(self._gather(X[:count], list(X[:count, None]), job.mode, job.proven))
+                parts.append(self._gather(X[:count], list(X[:count, None]), job.mode, job.proven))
         if count < len(X):
-            assembly.add(Pass(np.full((len(X) - count, self.layout.n_rows), np.nan)))
-        return assembly.result()
+            parts.append(Pass(np.full((len(X) - count, self.layout.n_rows), np.nan)))
+        return joined(parts)
 
     def account(self, X: Array, outcome: Attempt, job: Job) -> None:
         """Count what a chunk has cost, and tell the observer of each of its evaluations."""
@@ -316,7 +316,7 @@ class Caller:
         size = CHUNK_ELEMENTS // X.shape[1]
         vectorised = not self.problem.elementwise
         if vectorised and mode not in (VALUES, ANALYTIC):
-            size = min(size, _TAPE_ELEMENTS // max(self.facts.weight, 1))
+            size = min(size, TAPE_ELEMENTS // max(self.facts.weight, 1))
         if (workers := self._workers()) and not (vectorised and (together or len(X) <= _FEW_ROWS)):
             size = min(size, workers.share(len(X), uneven=not vectorised))
         least = self.fewest_rows

@@ -33,7 +33,7 @@ def call_gradient(function: Callable[..., Any], X: Array, layout: Layout) -> dic
         parts = [call_gradient(function, part, layout) for part in (X[:1], X[1:])]
         return {name: np.concatenate([part[name] for part in parts]) for name in blocks}
     reader = copy.copy(layout)  # the problem's own lists may be in another order
-    slopes = {name: reader.slopes(name, block, X.shape[:1]) for name, block in blocks.items()}
+    slopes = {name: reader.derivatives(name, block, X.shape[:1]) for name, block in blocks.items()}
     if not slopes:
         raise OutputError("The gradient function gave nothing. It must return dF.")
     return slopes

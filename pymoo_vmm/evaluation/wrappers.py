@@ -83,7 +83,7 @@ class _Rebuilt(StandIn):
             self.inner._evaluate_vectorized(x, out, *args, **kwargs)
         batch = x.shape[:-1]
         if type(x) is np.ndarray:
-            self.layout.read(out, batch, slopes=False)  # names the cause of a wrong shape
+            self.layout.read(out, batch, derivatives=False)  # names the cause of a wrong shape
         for name, width in self.widths.items():
             block, slopes = out.get(name), out.get("d" + name)
             if not width:
@@ -92,7 +92,7 @@ class _Rebuilt(StandIn):
             block = np.column_stack(block) if batch and type(block) is list else np.array(block)
             out[name] = np.reshape(block, (*batch, width))
             if slopes is not None:
-                slopes = self.layout.slopes(name, plain(slopes), batch)
+                slopes = self.layout.derivatives(name, plain(slopes), batch)
                 out["d" + name] = slopes.reshape(*batch, width, self.n_var)
         self.change(x, out)
 

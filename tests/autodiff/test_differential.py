@@ -8,6 +8,7 @@ import pytest
 from pymoo.core.problem import Problem
 
 from pymoo_vmm.autodiff import jacobian
+from pymoo_vmm.autodiff.replay import Replay
 from pymoo_vmm.autodiff.rules.functions import RULES
 from pymoo_vmm.evaluation.passes import TRACE, Job
 from pymoo_vmm.outputs import Layout
@@ -53,7 +54,7 @@ def compare(source, rng, count=6, elementwise=True, **names):
         outcome = job.run(problem, X[fine])
         assert outcome.error is None, source
         result = outcome.result
-        assert (result.loss, outcome.n_eval) == (None, fine.sum()), source
+        assert (result.failure, outcome.n_eval) == (None, fine.sum()), source
         for x, values, slopes in zip(X[fine], result.values, result.jacobian, strict=True):
             expected = plainly(function, x)
             size = np.abs(expected).max(initial=1.0, where=np.isfinite(expected))
@@ -69,8 +70,8 @@ def compare(source, rng, count=6, elementwise=True, **names):
             compared += smooth.sum()
     for i in np.flatnonzero(~fine)[:1]:
         assert type(job.run(problem, X[i : i + 1]).error) is truth[i], source
-    hits = job.memory.replay(problem, X, np.flatnonzero(fine), (job.memory.root, "start"))[0]
-    return compared / (count * N_ROWS), len(hits) / count
+    replay = Replay(job.memory, problem, X[fine], N_ROWS)
+    return compared / (count * N_ROWS), sum(map(bool, replay.sources)) / count
 
 
 def test_each_rule_has_a_statement():

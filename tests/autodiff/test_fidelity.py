@@ -36,8 +36,8 @@ def assert_faithful(function, exact=None, **options):
     result = outcome.result
     with np.errstate(**options.get("errstate", {"all": "ignore"})):
         np.testing.assert_array_equal(result.values, by_pymoo(problem, X))
-        assert exact in (None, result.loss is None), result.loss
-        if result.loss is None:
+        assert exact in (None, result.failure is None), result.failure
+        if result.failure is None:
             truth = central(problem, X)
             known = np.isfinite(truth)
             np.testing.assert_allclose(result.jacobian[known], truth[known], 1e-6, 1e-8)
@@ -94,7 +94,7 @@ def test_an_array_of_objects_that_does_no_harm_costs_one_plain_call():
 
 @pytest.mark.parametrize("function", [caught, suppressed])
 def test_an_error_that_a_handler_has_caught_is_noticed(function):
-    assert "handler" in assert_faithful(function, exact=False).result.loss.cause
+    assert "handler" in assert_faithful(function, exact=False).result.failure.cause
 
 
 def test_a_repeat_stays_within_the_spare_evaluations():
@@ -210,7 +210,7 @@ def test_jax_keeps_its_default_precision(mode):
 def test_an_error_of_jax_that_a_handler_has_caught_is_noticed():
     pytest.importorskip("jax")
     result = run(suppressed, JAX, X[:1])[1].result
-    assert (result.values[0, 0], bool(result.loss)) == (2.3, True)
+    assert (result.values[0, 0], bool(result.failure)) == (2.3, True)
 
 
 LOG, NOTES, LAST, CALLS = [], {"f": collections.deque()}, None, 0
@@ -367,7 +367,7 @@ def test_counters_and_messages_do_not_stop_a_trace(caplog):
     outcome = run(counted)[1]
     assert (CALLS - before[0], Tally.count - before[1], counted.calls) == (3, 9, 3)
     assert caplog.messages[0] == "f = 0.300 at [0.3 0.5]"
-    assert outcome.result.loss is None
+    assert outcome.result.failure is None
     np.testing.assert_allclose(outcome.result.jacobian[:, 0, 0], np.exp(X[:, 0]))
 
 
@@ -466,7 +466,7 @@ def test_a_masked_value_is_a_missing_one(masked, mode):
     problem = Made(lambda X: masked(np.where(X[:, :1] > 1, -999.0, X), X[:, 0] > 1), n_var=2)
     result = Job(Layout(problem), mode, {}).run(problem, X).result
     np.testing.assert_array_equal(result.values, [*X[:2], [np.nan] * 2])
-    if mode == TRACE and result.loss is None:
+    if mode == TRACE and result.failure is None:
         np.testing.assert_array_equal(result.jacobian[:2], [np.eye(2)] * 2)
 
 

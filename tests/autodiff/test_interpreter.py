@@ -24,7 +24,7 @@ def traced(function, count=3):
     outcome = Job(Layout(problem), TRACE, {}).run(problem, X)
     assert outcome.error is None
     np.testing.assert_array_equal(outcome.result.values, by_pymoo(problem, X))
-    if outcome.result.loss is None:
+    if outcome.result.failure is None:
         np.testing.assert_allclose(outcome.result.jacobian, central(problem, X), atol=1e-6)
     return outcome
 
@@ -41,8 +41,8 @@ def test_the_self_test_notices_calls_of_another_form(monkeypatch):
 
 def test_an_unknown_version_keeps_numpys_protocols(monkeypatch):
     monkeypatch.setattr(interpreter, "UNDERSTOOD", False)
-    assert traced(lambda x: np.sin(x) @ x).result.loss is None
-    assert "float" in traced(lambda x: math.sin(x[0]) * float(x[1])).result.loss.cause
+    assert traced(lambda x: np.sin(x) @ x).result.failure is None
+    assert "float" in traced(lambda x: math.sin(x[0]) * float(x[1])).result.failure.cause
 
 
 def test_no_column_positions_are_needed():
@@ -59,7 +59,7 @@ def test_code_that_python_has_specialised_is_traced_as_before():
     X, job = interior(problem, 2), Job(Layout(problem), TRACE, {})
     for _ in range(80):
         result = job.run(problem, X).result
-        assert result.loss is None
+        assert result.failure is None
     np.testing.assert_allclose(result.jacobian, bowl_slopes(X), atol=1e-6)
 
 
@@ -75,7 +75,7 @@ def beside_a_call(x, twice=lambda kind, v: 2 * v * (kind is float)):
 
 @pytest.mark.parametrize("function", [local_import, beside_a_call])
 def test_a_call_is_told_from_a_mention(function):
-    assert traced(function).result.loss is None
+    assert traced(function).result.failure is None
 
 
 def test_a_comprehension_is_no_handler():
@@ -97,7 +97,7 @@ def test_a_comprehension_is_no_handler():
     ],
 )
 def test_sums_are_rounded_as_pythons_also_in_a_replay(function):
-    assert traced(function, 40).result.loss is None
+    assert traced(function, 40).result.failure is None
 
 
 @dataclass
@@ -119,9 +119,9 @@ MODEL = Annotated()
 
 def test_a_class_is_traced_whatever_python_adds_to_it():
     outcome = traced(lambda x: MODEL.cost(x) + Annotated(2.0).cost(x))
-    assert (outcome.result.loss, outcome.n_eval) == (None, 3)
+    assert (outcome.result.failure, outcome.n_eval) == (None, 3)
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="`strict` is new in 3.14")
 def test_map_may_be_strict():
-    assert traced(lambda x: sum(map(pow, x, [1, 2, 3, 4], strict=True))).result.loss is None
+    assert traced(lambda x: sum(map(pow, x, [1, 2, 3, 4], strict=True))).result.failure is None

@@ -50,7 +50,7 @@ def test_the_search_for_kept_values_runs_no_foreign_code(mode):
     problem.engines[-1].fill(kinds[0]())
     TOUCHED.clear()
     outcome = Job(Layout(problem), mode, {}).run(problem, interior(problem, 3))
-    assert (outcome.error, outcome.result.loss, TOUCHED) == (None, None, [])
+    assert (outcome.error, outcome.result.failure, TOUCHED) == (None, None, [])
     assert not [v for v in [*log, slotted.last] if "Trace" in type(v).__name__]
 
 
@@ -63,7 +63,7 @@ def test_a_placeholder_that_the_code_only_looks_at_is_left_alone():
     problem = Made(lambda x: bowls(x) * (engine is not None) * len(engines), elementwise=True)
     X = interior(problem, 3)
     outcome = Job(Layout(problem), TRACE, {}).run(problem, X)
-    assert (outcome.error, outcome.result.loss, outcome.n_eval) == (None, None, 3)
+    assert (outcome.error, outcome.result.failure, outcome.n_eval) == (None, None, 3)
     np.testing.assert_allclose(outcome.result.jacobian, bowl_slopes(X))
 
 

@@ -304,7 +304,7 @@ def test_whole_numbers_are_read_through_guards_and_have_no_slope(name, traces):
     problem.xl, problem.xu = np.zeros(3), np.array([2.0, 2, 1])
     X = np.array(list(itertools.product([0.3, 0.7, 1.1, 1.6], [0, 1, 2], [0, 1])))
     outcome = passes(problem)(X)
-    assert (outcome.result.loss, outcome.n_eval, len(traces)) == (None, len(X), 6)
+    assert (outcome.result.failure, outcome.n_eval, len(traces)) == (None, len(X), 6)
     np.testing.assert_array_equal(outcome.result.values, by_pymoo(problem, X))
     length, count, kind = X.T
     slope = (2 - 1.5 * kind) * count * np.sin(length) ** (count - 1) * np.cos(length) + kind

@@ -10,15 +10,7 @@ import numpy as np
 
 from pymoo_vmm.autodiff.interception.interpreter import REMAINDER, callers_role
 from pymoo_vmm.autodiff.rules import algebra, tables
-from pymoo_vmm.autodiff.rules.basic import (
-    entrywise,
-    lift,
-    note_tie,
-    observe,
-    read,
-    recomputed,
-    write,
-)
+from pymoo_vmm.autodiff.rules.basic import entrywise, lift, note_tie, observe, read, rounded, write
 from pymoo_vmm.autodiff.rules.dispatch import as_text, attempt, call_function, call_ufunc
 from pymoo_vmm.autodiff.rules.functions import cast
 from pymoo_vmm.autodiff.values import Traced, expose, node_of, plain, wrap
@@ -89,7 +81,6 @@ class _Common(Traced):
         """Arrays of objects differ from those of floats in NaN, division and linear algebra."""
         if node_of(self) is not None:
             self._tape.notes.suspect("its values change when traced values are put into an array")
-            self._tape.reads = self._tape.steps = None
 
     def __float__(self) -> float:
         if callers_role() == REMAINDER:  # which asks for a float only with text on its left
@@ -170,10 +161,7 @@ class TracedScalar(_Common):
         return hash(self._escape("a traced value was used as a key"))
 
     def __round__(self, digits: int | None = None) -> Any:
-        if (digits or 0) > 0:
-            rounded: Any = round if type(self._value) is float else np.round
-            return recomputed(self, lambda value: rounded(value, digits), self)
-        return observe(round, self, digits)
+        return observe(round, self) if digits is None else rounded(self, round, digits)
 
     def tolist(self) -> Any:
         return wrap(self._tape, self._value.tolist(), node_of(self))

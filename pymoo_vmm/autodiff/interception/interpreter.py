@@ -1,7 +1,7 @@
 """All that depends on the version of Python: what some code does, and what a frame is doing.
 
 No documented hook tells `float(x)` from `dtype=float`, so this reads instructions through `dis`.
-If the self-test fails, no function is copied and each is taken to have handlers and effects.
+If the self-test fails, no function is copied and each is taken to have handlers.
 NumPy's own protocols are still traced then, and anything else is a trace failure.
 """
 
@@ -14,7 +14,6 @@ from types import CodeType, FunctionType
 # The roles of instructions.
 CALL = "the look-up of what is then called"
 REMAINDER = "the operator %"
-RAISE = "a raise statement"
 
 # With these, Python reads or removes global names without asking the copy's dictionary.
 _DIRECT = {"DELETE_GLOBAL", "LOAD_NAME", "LOAD_BUILD_CLASS"}
@@ -38,8 +37,6 @@ class CodeSummary:
     handles: bool = True  # it has a `try` or a `with`
     stored_globals: tuple[str, ...] = ()
     stored_cells: tuple[str, ...] = ()
-    attributes: tuple[str, ...] = ()
-    texts: tuple[str, ...] = ()  # its constants that are strings
 
 
 def _instructions(code: CodeType) -> list[dis.Instruction]:
@@ -61,8 +58,6 @@ def _summary(code: CodeType) -> CodeSummary:
         "PUSH_EXC_INFO" in kinds,
         names("STORE_GLOBAL"),
         tuple(name for name in names("STORE_DEREF", "DELETE_DEREF") if name in code.co_freevars),
-        names(*_ATTRIBUTES),
-        tuple(s.argval for s in steps if s.opname == "LOAD_CONST" and type(s.argval) is str),
     )
 
 
@@ -78,8 +73,7 @@ def _roles(code: CodeType) -> dict[int, str]:
         called |= name in _PREPARING and dis.stack_effect(step.opcode, step.arg) == _PREPARING[name]
         called |= following == "PUSH_NULL" and _NULL_IS_LAST
         role = CALL if called and following not in _ATTRIBUTES else ""
-        role = REMAINDER if name == "BINARY_OP" and "%" in step.argrepr else role
-        role, before = RAISE if name == "RAISE_VARARGS" else role, name
+        role, before = REMAINDER if name == "BINARY_OP" and "%" in step.argrepr else role, name
         roles |= dict.fromkeys(range(step.offset, (after or step).offset + (not after)), role)
     return roles
 
@@ -101,7 +95,7 @@ def _self_test() -> bool:
         copy = FunctionType(sample, Names(__builtins__=__builtins__))
         for _ in range(_WARM_UP):
             copy()
-        known = CodeSummary(True, True, True, ("a",), (), ("e", "g"))
+        known = CodeSummary(True, True, True, ("a",))
         roles = [CALL, "", "", "", CALL, "", "", REMAINDER, ""]
         return seen == _WARM_UP * roles and _summary(sample) == known
     except Exception:
@@ -116,15 +110,10 @@ def summary(code: CodeType) -> CodeSummary:
     return _summary(code) if UNDERSTOOD else CodeSummary()
 
 
-def role_at(code: CodeType, offset: int) -> str:
-    """Return the role of the instruction at an offset, if it has one."""
-    return _roles(code).get(offset, "") if UNDERSTOOD else ""
-
-
 def callers_role() -> str:
     """Return the role of the instruction that has invoked the calling method."""
     frame = sys._getframe(2)
-    return role_at(frame.f_code, frame.f_lasti)
+    return _roles(frame.f_code).get(frame.f_lasti, "") if UNDERSTOOD else ""
 
 
 def implicit_super() -> tuple[type, object]:

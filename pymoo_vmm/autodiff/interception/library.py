@@ -141,7 +141,6 @@ def _primitive(tape: Tape, primitive: Any) -> Any:
     package = (getattr(raw, "__module__", None) or "numpy").partition(".")[0]
     if package in NAMESPACES or autograd_rule(primitive) is None:
         return tape.rebind(raw)
-    tape.taint()  # its code runs unseen
     return attempting(partial(algebra.by_autograd, primitive), primitive)
 
 

@@ -25,28 +25,16 @@ def flush(tape: Tape) -> None:
         names.flush()
 
 
-def fetch(tape: Tape, get: Callable[[Any, Any], Any], holder: Any, key: Any) -> Any:
-    """Read something from outside the call, judge it, and return what stands for it."""
+def fetch(tape: Tape, holder: object, name: str) -> Any:
+    """Read an attribute, and return what stands for it."""
     if tape.writers:
         flush(tape)
-    item = get(holder, key)
-    stand_in = tape.rebind(item)
-    if tape.reads is not None and not tape.reads.note(get, holder, key, stand_in is not item):
-        tape.taint()
-    return stand_in
+    return tape.rebind(getattr(holder, name))
 
 
-def entry_of(tape: Tape, item: Any) -> Any:
-    """The same for an entry of a container that holds code."""
-    return fetch(tape, lambda holder, key: holder, item, None)
-
-
-def argument(tape: Tape, item: Any) -> Any:
-    """The same for what a function brings along. Data stays as it is, for others may share it."""
-    if type(item) is not np.ndarray:
-        return entry_of(tape, item)
-    entry_of(tape, [item])  # in a list it is judged, and not swapped
-    return item
+def brought(tape: Tape, item: object) -> Any:
+    """Return what stands for a default, a closure or an entry. Arrays may be shared, and stay."""
+    return item if type(item) is np.ndarray else tape.rebind(item)
 
 
 def unproxied(item: Any) -> Any:
@@ -59,13 +47,9 @@ def _construct(tape: Tape, kind: Any, /, *args: Any, **kwargs: Any) -> Any:
     usual = type(kind).__call__ is type.__call__ and kind.__new__ is object.__new__
     usual = usual and kind.__setattr__ is object.__setattr__
     if not usual or type(kind.__init__) is not FunctionType or issubclass(kind, Problem):
-        tape.taint()
         return tape.rebind(kind(*args, **kwargs))
-    made = object.__new__(kind)
-    if tape.reads is not None:
-        tape.reads.fresh.add(id(made))
-    made = tape.rebind(made)
-    fetch(tape, getattr, kind, "__init__")(made, *args, **kwargs)
+    made = tape.rebind(object.__new__(kind))
+    fetch(tape, kind, "__init__")(made, *args, **kwargs)
     return made
 
 
@@ -99,16 +83,14 @@ class Proxy:
                 return tape.rebind(getter)(self)
             if kind is np.ufunc and name in ("reduce", "accumulate", "outer"):
                 return partial(_call_lifted, tape, getattr(target, name))
-            if kind is np.ufunc or kind.__module__.startswith("scipy.sparse"):
-                return tape.rebind(getattr(target, name))  # they are judged as a whole
-        return fetch(tape, getattr, target, name)
+        return fetch(tape, target, name)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         tape, target = pair(self)
         if type(target) is np.ufunc:
             return _call_lifted(tape, target, *args, **kwargs)
         if not isinstance(target, type):
-            return fetch(tape, getattr, target, "__call__")(*args, **kwargs)
+            return fetch(tape, target, "__call__")(*args, **kwargs)
         return _construct(tape, target, *args, **kwargs)
 
     def __matmul__(self, other: Any) -> Any:
@@ -119,16 +101,10 @@ class Proxy:
         return isinstance(item, unproxied(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        tape, target = pair(self)
-        is_fresh = tape.reads is not None and id(target) in tape.reads.fresh
-        if not is_fresh or hasattr(getattr(type(target), name, None), "fset"):
-            tape.taint()
-        setattr(target, name, unproxied(value))
+        setattr(unproxied(self), name, unproxied(value))
 
     def __delattr__(self, name: str) -> None:
-        tape, target = pair(self)
-        tape.taint()
-        delattr(target, name)
+        delattr(unproxied(self), name)
 
 
 class ModuleProxy(Proxy):
@@ -141,7 +117,7 @@ class ModuleProxy(Proxy):
         if tape.closed or name == "__class__":
             return getattr(target, name)
         if (found := tape.copies.get((id(target), name))) is None:
-            found = tape.copies[id(target), name] = fetch(tape, getattr, target, name)
+            found = tape.copies[id(target), name] = fetch(tape, target, name)
         if name in library.CONSTRUCTORS and callers_role() == CALL:
             return library.adopting(tape, partial(library.CONSTRUCTORS[name], tape, found))
         return found
@@ -155,25 +131,19 @@ class ContainerProxy(Proxy):
     def __getattribute__(self, name: str) -> Any:
         tape, target = pair(self)
         if name in ("values", "items", "get") and type(target) is dict:
-            return getattr({key: entry_of(tape, entry) for key, entry in target.items()}, name)
-        if name not in ("__class__", "keys"):
-            tape.taint()
+            return getattr({key: tape.rebind(entry) for key, entry in target.items()}, name)
         return getattr(target, name)
 
     def __iter__(self) -> Any:
         tape, target = pair(self)
-        return (entry_of(tape, entry) for entry in target)
+        return map(tape.rebind, target)
 
 
 def _forward(kind: type, name: str) -> None:
     def method(self: Any, *args: Any) -> Any:
         tape, target = pair(self)
         result = getattr(target, name)(*map(unproxied, args))
-        if not is_library(type(target).__module__) and name != "__eq__":
-            tape.taint()
-        if type(result) is np.ndarray:
-            return result
-        return entry_of(tape, result) if type(self) is ContainerProxy else tape.rebind(result)
+        return brought(tape, result)
 
     setattr(kind, name, method)
 

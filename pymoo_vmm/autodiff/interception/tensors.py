@@ -99,13 +99,11 @@ class Tensors(TorchFunctionMode):
         is_own = issubclass(kind, torch.nn.Module) and not hasattr(kind, "__len__")
         is_own = is_own and not kind.__module__.startswith("torch.")
         if is_own or issubclass(kind, _SCRIPTS) or any(item is own for own in (torch, *_TYPES)):
-            self.tape.taint()
             return _TorchProxy(self.tape, item)
         return item
 
     def call(self, network: Any, method: Any, /, *args: Any, **kwargs: Any) -> Any:
         """Call a method of a network: as a copy if it gets NumPy's values, and else as it is."""
-        self.tape.taint()
         if isinstance(network, _SCRIPTS):
             return self.apply(method, args, kwargs)
         if leaves((args, kwargs)):
@@ -158,7 +156,6 @@ class Tensors(TorchFunctionMode):
         return self._quietly(self._enter, tensor, node_of(lift(self.tape, data)))
 
     def _enter(self, tensor: Any, node: Node) -> Any:
-        self.tape.taint()
         leaf = tensor.clone().requires_grad_()
         self.entries.append((leaf, node))
         return self._show(leaf.clone())  # a leaf could not be written to

@@ -1,6 +1,6 @@
 """Derivative rules for matrix products, and the bridge to autograd's rules for the rest."""
 
-from string import ascii_letters
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pymoo_vmm.autodiff.failures import UntraceableError
 from pymoo_vmm.autodiff.rules.basic import lift, move
 from pymoo_vmm.autodiff.rules.partials import autograd_rule
 from pymoo_vmm.autodiff.tape import Node, Tape
-from pymoo_vmm.autodiff.values import node_of, operand, value_of, wrap
+from pymoo_vmm.autodiff.values import leaves, node_of, operand, value_of, wrap
 
 # A larger constant is taken to be data that the call does not overwrite, and is not copied.
 _LARGEST_COPY = 2**16
@@ -45,13 +45,13 @@ def matmul(tape: Tape, a: Any, b: Any) -> Any:
             part = _times_transpose(g.mT, transposed).mT
             right.add(node.first, part[..., 0] if b_is_vector else part)
 
-    return _recorded(tape, result, pull, "matmul", (a, b))
+    return _recorded(tape, result, pull, matmul, a, b)
 
 
-def _recorded(tape: Tape, result: Any, pull: Any, rule: str, items: Any, *options: Any) -> Any:
+def _recorded(tape: Tape, result: Any, pull: Any, rule: Any, *items: Any) -> Any:
     node = Node(tape, result.shape, pull)
     if tape.steps is not None and result.dtype == float:
-        tape.log(node, rule, [*map(operand, items)], *options)
+        tape.log(node, "matrices", [*map(operand, items)], rule)
     return wrap(tape, result, node)
 
 
@@ -70,40 +70,16 @@ def dot(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = False) -> Any:
-    """np.einsum. Each derivative is the same sum, with one operand and the result exchanged."""
+    """np.einsum."""
     operands = tuple(lift(tape, item) for item in operands)
     if len(operands) == 1:
         value = value_of(operands[0])
         if np.may_share_memory(np.einsum(subscripts, value), value):  # a diagonal or a transpose
             return move(tape, lambda array: np.einsum(subscripts, array), operands[0])
-    values = [_kept(tape, item) for item in operands]
-    result = np.array(np.einsum(subscripts, *values, optimize=optimize))[()]
-    given, arrow, output = subscripts.replace(" ", "").partition("->")
-    if not arrow:
-        output = "..." + "".join(sorted(c for c in given if c.isalpha() and given.count(c) == 1))
-    row, *spare = (c for c in ascii_letters if c not in subscripts)
-
-    def spelled(term: str, array: Any) -> str:
-        return term.replace("...", "".join(spare[: np.ndim(array) - len(term) + 3][::-1]))
-
-    terms = list(map(spelled, given.split(","), values))
-    parents = {i: node for i, item in enumerate(operands) if (node := node_of(item))}
-    if any(len(set(terms[i])) < len(terms[i]) for i in parents):
-        raise UntraceableError
-
-    def pull(node: Node) -> None:
-        for i, parent in parents.items():
-            # Ones in the operand's place keep the axes that it alone has.
-            factors = [*values[:i], np.ones(parent.shape), *values[i + 1 :], node.adjoint]
-            formula = f"{','.join(terms)},{row}{spelled(output, result)}->{row}{terms[i]}"
-            parent.add(node.first, np.einsum(formula, *factors, optimize=node.adjoint.size > 64))
-
-    if not parents:
-        return wrap(tape, result)
-    marked = ",".join(row * (i in parents) + term for i, term in enumerate(terms))
-    return _recorded(
-        tape, result, pull, "einsum", operands, f"{marked}->{row}{spelled(output, result)}"
-    )
+    terms = subscripts.partition("->")[0].replace(".", "").replace(" ", "").split(",")
+    if any(len(set(t)) < len(t) and node_of(a) for t, a in zip(terms, operands, strict=True)):
+        raise UntraceableError  # autograd has no rule for an index that repeats within an operand
+    return like_autograd("einsum", tape, subscripts, *operands, optimize=optimize)
 
 
 def solve(tape: Tape, a: Any, b: Any) -> Any:
@@ -123,11 +99,11 @@ def solve(tape: Tape, a: Any, b: Any) -> Any:
         if right is not None:
             right.add(node.first, part[..., 0] if is_vector else part)
 
-    return _recorded(tape, result, pull, "solve", (a, b)) if left or right else wrap(tape, result)
+    return _recorded(tape, result, pull, solve, a, b) if left or right else wrap(tape, result)
 
 
-def _mirrored(a: Any) -> Any:
-    """The symmetric matrix that LAPACK sees: it reads the lower triangle only."""
+def mirrored(a: Any) -> Any:
+    """Return the symmetric matrix that LAPACK sees: it reads the lower triangle only."""
     return np.tril(a) + np.tril(a, -1).mT
 
 
@@ -135,14 +111,15 @@ def eigenvalues(tape: Tape, a: Any, UPLO: Any = "L") -> Any:
     """np.linalg.eigvalsh."""
     vectors = np.linalg.eigh(value_of(a), UPLO)[1]
     tape.steps = None  # the vectors are constants of this point only
-    return (vectors * (_mirrored(a if UPLO in "Ll" else a.mT) @ vectors)).sum(axis=-2)
+    return (vectors * (mirrored(a if UPLO in "Ll" else a.mT) @ vectors)).sum(axis=-2)
 
 
-def cholesky(tape: Tape, a: Any) -> Any:
-    """np.linalg.cholesky."""
-    from autograd.numpy import linalg
+def like_autograd(name: str, tape: Tape, *args: Any, **kwargs: Any) -> Any:
+    """Apply a function of NumPy, with autograd's rule for it."""
+    import autograd.numpy as anp
 
-    return by_autograd(linalg.cholesky, tape, _mirrored(a))
+    lifted = [lift(tape, item) if leaves(item) else item for item in args]
+    return by_autograd(attrgetter(name)(anp), tape, *lifted, **kwargs)
 
 
 def by_autograd(primitive: Any, tape: Tape, *args: Any, **kwargs: Any) -> Any:
@@ -163,4 +140,4 @@ def by_autograd(primitive: Any, tape: Tape, *args: Any, **kwargs: Any) -> Any:
         for parent, parts in zip(nodes.values(), zip(*rows, strict=True), strict=True):
             parent.add(node.first, np.array(parts, dtype=float))
 
-    return _recorded(tape, result, pull, "autograd", args, primitive, kwargs)
+    return wrap(tape, result, Node(tape, result.shape, pull))

@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.autodiff import moves
 from pymoo_vmm.autodiff.failures import UntraceableError
 from pymoo_vmm.autodiff.rules.partials import STEPS, SWITCH_AT_TIE, SWITCH_AT_ZERO, partial_of
 from pymoo_vmm.autodiff.tape import Entrywise, Node, Tape, positions
 from pymoo_vmm.autodiff.values import (
+    BASIC,
     NUMBERS,
     Traced,
+    gathered,
     holds_objects,
     is_table,
     leaves,
     node_of,
     operand,
+    overwritten,
     plain,
     taken,
     value_of,
@@ -66,13 +68,15 @@ def restated(item: Any, value: Any) -> Any:
     return wrap(item._tape, value, node_of(item)) if isinstance(item, Traced) else value
 
 
-def recomputed(item: Any, function: Callable[..., Any], *args: Any) -> Any:
-    """Return `function` of the plain `args`, also in a replay, with the slope of `item`."""
-    tape, value, parent = item._tape, function(*map(value_of, args)), node_of(item)
+def rounded(item: Any, function: Callable[..., Any], decimals: int) -> Any:
+    """Round a number. Dropping decimals only tidies it, so the derivative stays: 0 is of no use."""
+    if decimals <= 0:
+        return observe(function, item, decimals)
+    tape, parent = item._tape, node_of(item)
     node = parent and Entrywise(tape, parent.shape, [(parent, None)])
     if node is not None:
-        tape.log(node, "recompute", (parent, *map(operand, args)), function, type(value))
-    return wrap(tape, value, node)
+        tape.log(node, "round", (parent,), decimals)
+    return wrap(tape, function(item._value, decimals), node)
 
 
 def note_tie(a: Any, b: Any = 0.0) -> None:
@@ -128,7 +132,7 @@ def entrywise(tape: Tape, ufunc: np.ufunc, inputs: Any, compute: Any = None) -> 
     tape.stored += number.size
     tape.path.append(name)
     if tape.steps is not None:
-        tape.log(node, "entrywise", [*map(operand, items)], ufunc, compute, number.dtype)
+        tape.log(node, "entrywise", [*map(operand, items)], ufunc, number.dtype)
     return Traced.kinds[type(result) is np.ndarray](tape, result, node)
 
 
@@ -167,14 +171,14 @@ def move(tape: Tape, function: Callable[[Any], Any], data: Any) -> Any:
         return result
     if type(data) is Traced.kinds[1] and np.may_share_memory(result, values):
         return _view(data, result, function)
-    node = moves.gathered(tape, parents, np.asarray(function(origins)), result) if parents else None
+    node = gathered(tape, parents, np.asarray(function(origins)), result) if parents else None
     return wrap(tape, result, node)
 
 
 def read(source: Traced, index: Any) -> Any:
     """Return `source[index]`."""
     index = index if type(index) is tuple else (index,)
-    if not moves.is_basic(index):
+    if not BASIC.issuperset(map(type, index)):
         index = plain(index)
         return move(source._tape, lambda array: array[index], source)
     value = source._value[index]
@@ -208,7 +212,7 @@ def write(target: Traced, index: Any, item: Any) -> None:
     elif whole and (new is None or new.shape == shape):
         target._node = new
     else:
-        target._node = moves.overwritten(tape, target._value, target._node, index, new)
+        target._node = overwritten(tape, target._value, target._node, index, new)
 
 
 def _view(base: Traced, value: Any, take: Any) -> Any:

@@ -43,8 +43,8 @@ def attempt(rule: Callable[..., Any], function: Any, args: Any, kwargs: Any) -> 
         signalled = isinstance(error, FloatingPointError | RuntimeWarning) and "out" not in kwargs
     try:  # If the fault is the caller's, the plain call raises it as NumPy would.
         result = function(*plain(args), **plain(kwargs))
-    except Exception as error:
-        tape.notes.genuine, tape.steps = error, None
+    except Exception:
+        tape.steps = None
         tape.path.append("raised")
         raise
     if signalled:  # the user's error state is for the value, not for its slope
@@ -75,7 +75,6 @@ def as_text(function: Any, *args: Any, **kwargs: Any) -> Any:
     for leaf in leaves((args, kwargs)):
         if node_of(leaf) and not leaf._tape.printed:
             leaf._tape.printed = located("a traced value was turned into text")
-            leaf._tape.taint()
     return function(*plain(args), **plain(kwargs))
 
 

@@ -1,15 +1,15 @@
 """Which rule serves which NumPy function. Each takes the tape, then NumPy's arguments."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.autodiff import moves
 from pymoo_vmm.autodiff.failures import UntraceableError
 from pymoo_vmm.autodiff.rules import algebra, reductions
-from pymoo_vmm.autodiff.rules.basic import lift, move, observe, recomputed, restated, write
+from pymoo_vmm.autodiff.rules.basic import lift, move, observe, restated, rounded, write
 from pymoo_vmm.autodiff.tape import Entrywise, Tape
 from pymoo_vmm.autodiff.values import leaves, node_of, operand, plain, value_of, wrap
 
@@ -18,11 +18,10 @@ Rule = Callable[..., Any]
 _MOVES = """
     reshape ravel transpose matrix_transpose swapaxes moveaxis rollaxis squeeze expand_dims flip
     fliplr flipud roll rot90 tile repeat take take_along_axis delete diag diagflat diagonal tril
-    triu broadcast_to resize concatenate stack vstack hstack dstack block split
+    triu broadcast_to resize concatenate stack vstack hstack dstack column_stack block split
     array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
 """
-_RESTATED = """linalg.norm linalg.eigvalsh linalg.cholesky interp linspace convolve median quantile
-    percentile"""
+_RESTATED = "linalg.norm linalg.eigvalsh linalg.cholesky interp linspace median quantile percentile"
 _BY_AUTOGRAD = "inner linalg.inv linalg.det"
 
 
@@ -40,17 +39,6 @@ def _moving(function: Any) -> Rule:
     return rule
 
 
-def _column_stack(tape: Tape, tup: Any) -> Any:
-    values = [value_of(item) for item in tup]
-    vectors = all(type(v) is np.ndarray and v.ndim == 1 and v.dtype.kind == "f" for v in values)
-    if vectors and tape.steps is None:
-        result = np.column_stack(values)
-        parents = [node_of(item) for item in tup]
-        node = moves.Columns(tape, result.shape, parents) if any(parents) else None
-        return wrap(tape, result, node)
-    return move(tape, np.column_stack, tup)
-
-
 def _constant(function: Any) -> Rule:
     def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
         if "out" in kwargs or leaves(args[1:]):
@@ -61,26 +49,12 @@ def _constant(function: Any) -> Rule:
 
 
 def _round(tape: Tape, a: Any, decimals: int = 0) -> Any:
-    # Dropping decimals tidies a number; a slope of 0 would be true, and of no use.
-    a = lift(tape, a)
-    if decimals > 0:
-        return recomputed(a, lambda value: np.round(value, decimals), a)
-    return fillable(tape, observe(np.round, a, decimals))
+    return fillable(tape, rounded(a, np.round, decimals))
 
 
 def restating(function: Any, rule: Rule) -> Rule:
     """Take the value from the function, where the rule would round, overflow or check otherwise."""
     return lambda tape, *a, **k: restated(rule(tape, *a, **k), function(*plain(a), **plain(k)))
-
-
-def _from_autograd(name: str) -> Rule:
-    def rule(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-        import autograd.numpy as anp
-
-        lifted = [lift(tape, item) if leaves(item) else item for item in args]
-        return algebra.by_autograd(attrgetter(name)(anp), tape, *lifted, **kwargs)
-
-    return rule
 
 
 def _on_array(rule: Rule) -> Rule:
@@ -137,18 +111,10 @@ def _sort(tape: Tape, a: Any, axis: Any = -1, kind: Any = None) -> Any:
     return np.take_along_axis(a, observe(np.argsort, a, axis, kind), axis)
 
 
-def _median(tape: Tape, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    ordered = _sort(tape, a, axis)
-    size = ordered.shape[axis or 0]
-    middle = np.take(ordered, [(size - 1) // 2, size // 2], axis or 0)
-    result = middle.mean(axis=axis, keepdims=keepdims)
-    return _where(tape, np.isnan(a).any(axis, keepdims=keepdims), np.nan, result)[()]
-
-
 def _quantile(tape: Tape, a: Any, q: Any, axis: Any = None) -> Any:
     ordered = np.moveaxis(_sort(tape, lift(tape, a), axis), axis or 0, 0)
     place = np.asarray(q, dtype=float) * (len(ordered) - 1)
-    low, high = (ordered[rounded(place).astype(int)] for rounded in (np.floor, np.ceil))
+    low, high = (ordered[whole(place).astype(int)] for whole in (np.floor, np.ceil))
     return low + (high - low) * (place % 1).reshape(place.shape + (1,) * (ordered.ndim - 1))
 
 
@@ -178,32 +144,11 @@ def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50, endpoint: bool =
     return start + np.multiply.outer(shares, lift(tape, stop) - lift(tape, start))
 
 
-def _broadcast(tape: Tape, *arrays: Any, subok: bool = False) -> Any:
-    arrays = tuple(lift(tape, array) for array in arrays)
-    shape = np.broadcast_shapes(*map(np.shape, arrays))
-    return tuple(a if shape == np.shape(a) != () else np.broadcast_to(a, shape) for a in arrays)
-
-
-def _meshgrid(tape: Tape, *vectors: Any, **options: Any) -> Any:
-    if not options.get("copy", True):
-        raise UntraceableError
-    flat = [np.ravel(lift(tape, vector)) for vector in vectors]
-    places = np.meshgrid(*(np.arange(len(vector)) for vector in flat), **options)
-    return tuple(vector[index] for vector, index in zip(flat, places, strict=True))
-
-
 def _cross(tape: Tape, a: Any, b: Any) -> Any:
     a, b = lift(tape, a), lift(tape, b)
     if a.shape[-1] != 3 or b.shape[-1] != 3:
         raise UntraceableError
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
-
-
-def _convolve(tape: Tape, a: Any, v: Any, mode: str = "full") -> Any:
-    a, v = sorted((lift(tape, a), lift(tape, v)), key=len, reverse=True)
-    margin = {"full": (len(v) - 1,) * 2, "same": (len(v) // 2, (len(v) - 1) // 2), "valid": (0, 0)}
-    padded = np.concatenate([np.zeros(margin[mode][0]), a, np.zeros(margin[mode][1])])
-    return np.lib.stride_tricks.sliding_window_view(padded, len(v)) @ v[::-1]
 
 
 def _copy_to(tape: Tape, dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
@@ -221,10 +166,10 @@ _variance = _on_array(reductions.variance)
 RULES: dict[Any, Rule] = {
     **{function: _moving(function) for function in attrgetter(*_MOVES.split())(np)},
     **{f: _constant(f) for f in (np.zeros_like, np.ones_like, np.empty_like, np.imag)},
-    **{attrgetter(name)(np): _from_autograd(name) for name in _BY_AUTOGRAD.split()},
+    **{attrgetter(name)(np): partial(algebra.like_autograd, name) for name in _BY_AUTOGRAD.split()},
     **dict.fromkeys([np.max, np.amax], _on_array(reductions.extreme(np.max))),
     **dict.fromkeys([np.min, np.amin], _on_array(reductions.extreme(np.min))),
-    **dict.fromkeys([np.round, np.around], _round),
+    **dict.fromkeys([np.round, np.around], _on_array(_round)),
     np.sum: _on_array(reductions.total),
     np.mean: _on_array(reductions.mean),
     np.prod: _on_array(reductions.product),
@@ -236,15 +181,13 @@ RULES: dict[Any, Rule] = {
     np.linalg.norm: _on_array(reductions.norm),
     np.linalg.eigvalsh: _on_array(algebra.eigenvalues),
     np.linalg.solve: algebra.solve,
-    np.linalg.cholesky: _on_array(algebra.cholesky),
-    np.linalg.slogdet: _on_array(reductions.log_determinant),
+    np.linalg.cholesky: lambda tape, a: algebra.like_autograd(
+        "linalg.cholesky", tape, algebra.mirrored(a)
+    ),
     np.dot: algebra.dot,
     np.einsum: algebra.einsum,
-    np.broadcast_arrays: _broadcast,
-    np.meshgrid: _meshgrid,
     np.cross: _cross,
     np.linspace: _linspace,
-    np.column_stack: _column_stack,
     np.vdot: lambda tape, a, b: np.ravel(a) @ np.ravel(b),
     np.trace: lambda tape, a, *args, **kwargs: np.diagonal(a, *args, **kwargs).sum(axis=-1),
     np.real: lambda tape, val: val,
@@ -252,12 +195,11 @@ RULES: dict[Any, Rule] = {
     np.where: _where,
     np.clip: _clip,
     np.sort: _on_array(_sort),
-    np.median: _on_array(_median),
+    np.median: lambda tape, a, axis=None: _quantile(tape, a, 0.5, axis),
     np.quantile: _quantile,
     np.percentile: lambda tape, a, q, axis=None: _quantile(tape, a, np.divide(q, 100), axis),
     np.nan_to_num: _nan_to_num,
     np.interp: _interp,
-    np.convolve: _convolve,
     np.copyto: _copy_to,
     np.fill_diagonal: _fill_diagonal,
 }

@@ -1,7 +1,9 @@
 """Derivative rules for sums, products, extremes and the statistics built from them."""
 
 import math
+import operator
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,7 @@ def _reduced(tape: Tape, function: Any, a: Any, axis: Any, result: Any, *partial
         parent = Entrywise(tape, parent.shape, [(parent, partial)])
         tape.log(parent, "inner", ())
     node = _Sum(tape, result.shape, (parent, axes))
-    if function is not None and result.dtype == float:
+    if result.dtype == float:
         tape.log(node, "reduce", (source,), function, axes)
     return wrap(tape, result, node)
 
@@ -127,13 +129,6 @@ def log_sum_exp(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) 
     return _reduced(tape, log_sum_exp, a, axis, result, softmax(x, axis))
 
 
-def log_determinant(tape: Tape, a: Any) -> Any:
-    """np.linalg.slogdet."""
-    x = value_of(a)
-    pair = np.linalg.slogdet(x)
-    return type(pair)(pair[0], _reduced(tape, None, a, (-2, -1), pair[1], np.linalg.inv(x).mT))
-
-
 def running_total(tape: Tape, a: Any, axis: Any = None) -> Any:
     """np.cumsum."""
     a, axis = (np.ravel(a), 0) if axis is None else (a, axis % a.ndim)
@@ -143,28 +138,13 @@ def running_total(tape: Tape, a: Any, axis: Any = None) -> Any:
         backwards = np.flip(node.adjoint, axis + 1).cumsum(axis + 1)
         parent.add(node.first, np.flip(backwards, axis + 1))
 
-    return _running(tape, running_total, parent, axis, value_of(a).cumsum(axis), pull)
+    node = parent and Node(tape, parent.shape, pull)
+    if node is not None:
+        tape.log(node, "cumsum", (parent,), axis)
+    return wrap(tape, value_of(a).cumsum(axis), node)
 
 
 def running_product(tape: Tape, a: Any, axis: Any = None) -> Any:
     """np.cumprod, without dividing by factors that may be zero."""
-    a, axis = (np.ravel(a), 0) if axis is None else (a, axis % a.ndim)
-    parent: Any = node_of(a)
-    x = np.moveaxis(tape.keep(value_of(a)), axis, -1)
-
-    def pull(node: Node) -> None:
-        part: Array = np.moveaxis(node.adjoint, axis + 1, -1).copy()
-        for i in range(x.shape[-1] - 2, -1, -1):
-            part[..., i] += x[..., i + 1] * part[..., i + 1]
-        part[..., 1:] *= x[..., :-1].cumprod(-1)
-        parent.add(node.first, np.moveaxis(part, -1, axis + 1))
-
-    return _running(tape, running_product, parent, axis, value_of(a).cumprod(axis), pull)
-
-
-def _running(tape: Tape, rule: Any, parent: Node | None, axis: int, result: Any, pull: Any) -> Any:
-    if parent is None:
-        return wrap(tape, result)
-    node = Node(tape, result.shape, pull)
-    tape.log(node, "running", (parent,), rule, axis)
-    return wrap(tape, result, node)
+    factors = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
+    return np.stack(list(accumulate(factors, operator.mul)), axis or 0)

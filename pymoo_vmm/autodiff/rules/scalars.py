@@ -7,19 +7,19 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from pymoo_vmm.autodiff.failures import UntraceableError
-from pymoo_vmm.autodiff.rules.basic import entrywise, note_tie, observe, recomputed, restated
+from pymoo_vmm.autodiff.rules.basic import entrywise, note_tie, observe, restated
 from pymoo_vmm.autodiff.rules.dispatch import attempt
 from pymoo_vmm.autodiff.tape import Entrywise, Tape
 from pymoo_vmm.autodiff.values import leaves, node_of, operand, plain, value_of, wrap
 
 _SAME_NAME = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan sinh cosh tanh fabs fmod
-    copysign hypot degrees radians ldexp remainder"""
+    copysign hypot degrees radians ldexp"""
 _UFUNCS = {
     **{name: name for name in _SAME_NAME.split()},
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
@@ -27,9 +27,10 @@ _UFUNCS = {
 }
 _SPECIAL = {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "lgamma": "gammaln"}
 _TESTS = {"isnan", "isinf", "isfinite", "isclose"}
-# The slopes of the other functions. Sequences are joined into one list of arguments.
+# The other functions, in terms that have derivatives.
 _FORMULAS: dict[str, Callable[..., Any]] = {
     "log": lambda x, base: np.log(x) / np.log(base),
+    "remainder": lambda x, y: x - np.rint(x / y) * y,
     "fma": lambda x, y, z: x * y + z,
     "hypot": lambda *sides: reduce(np.hypot, sides, 0.0),
     "dist": lambda p, q: reduce(np.hypot, map(operator.sub, p, q), 0.0),
@@ -54,12 +55,7 @@ def from_math(tape: Tape, function: Any) -> Any:
             if any(np.ndim(value_of(a)) for a in args):
                 raise UntraceableError
             return entrywise(tape, ufunc, args, function)
-        if not takes_sequences:
-            return recomputed(_FORMULAS[name](*args), function, *args)
-        cuts = list(pairwise(accumulate(map(len, args), initial=0)))
-        return recomputed(
-            _FORMULAS[name](*args), lambda *v: function(*(v[a:b] for a, b in cuts)), *chain(*args)
-        )
+        return restated(_FORMULAS[name](*args), function(*plain(args)))
 
     return lambda *args: attempt(
         rule, function, [*map(list, args)] if takes_sequences else args, {}
@@ -72,7 +68,7 @@ def _split(function: Any, x: Any) -> tuple[Any, Any]:
     if node_of(x) is None:
         return function(x)
     rest = x - whole if function is math.modf else x * 2.0**-whole
-    return recomputed(rest, lambda value: function(value)[0], x), whole
+    return restated(rest, function(plain(x))[0]), whole
 
 
 def _ufunc(name: str) -> Any:
@@ -106,7 +102,6 @@ def choose(tape: Tape, beats: np.ufunc, best: Any, rival: Any) -> Any:
     if not links:
         return value
     node = Entrywise(tape, wins.shape, links)
-    tape.mixes |= {type(a), type(b)} == {float, np.float64}
     tape.log(node, "choose", (operand(best), operand(rival)), beats)
     if int in (type(a), type(b)) or any(parent in tape.integers for parent, _ in links):
         tape.integers[node] = not wins.ndim and float(value).is_integer()
@@ -127,18 +122,13 @@ def _extreme(function: Any, beats: np.ufunc, tape: Tape, *args: Any, **kwargs: A
 
 def _sum(tape: Tape, terms: Any, /, start: Any = 0) -> Any:
     """sum(). From Python 3.12 it is compensated, for as long as the terms are Python's numbers."""
-    if type(value_of(start)) not in (float, int):
-        return sum(terms, start)
-    terms, head, rest, total = iter(terms), [start], [], start
+    terms, numbers = iter(terms), [start]
     for term in terms:
-        if type(value_of(term)) not in (float, int):
-            rest.append(term)
-            break
-        head.append(term)
-        total = total + term
-    if node_of(total) and not tape.mixes:  # else the terms may be NumPy's at another point
-        total = recomputed(total, lambda *values: sum(values), *head)
-    return sum(chain(rest, terms), restated(total, sum(plain(head))))
+        if type(value_of(term)) not in (float, int):  # the next term may overwrite this one
+            return sum(chain([term], terms), _sum(tape, numbers[1:], start))
+        numbers.append(term)
+    total = sum(numbers[1:], start)
+    return restated(total, sum(plain(numbers[1:]), plain(start))) if node_of(total) else total
 
 
 # What stands for a builtin where it is called. Each takes the tape first.

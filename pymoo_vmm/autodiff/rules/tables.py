@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from pymoo_vmm.autodiff import moves
 from pymoo_vmm.autodiff.failures import UntraceableError
 from pymoo_vmm.autodiff.rules.basic import lift, write
 from pymoo_vmm.autodiff.tape import Node, Tape, positions
 from pymoo_vmm.autodiff.values import (
     Traced,
     expose,
+    gathered,
     is_table,
     leaves,
     node_of,
@@ -149,7 +149,7 @@ class _Indexer:
             table._escape("this pick from a table has no derivative")
             return value
         origin = np.asarray(self._of(_like(frame, positions(frame.shape)))[key])
-        return labelled(tape, value, moves.gathered(tape, [node], origin, np.asarray(value)))
+        return labelled(tape, value, gathered(tape, [node], origin, np.asarray(value)))
 
     def __setitem__(self, key: Any, item: Any) -> None:
         table, key = self.table, plain(key)
@@ -158,14 +158,13 @@ class _Indexer:
         self._of(frame)[key] = plain(item)
         if old is None and not any(map(node_of, leaves(item))):
             return
-        tape.taint()
         try:
             shadow = _like(frame, np.zeros(frame.shape)) if shadow is None else shadow
             new = node_of(lift(tape, item))
             marks = positions(new.shape, 1 + (size if old else 0)) * 1.0 if new else None
             self._of(shadow)[key] = 0.0 if marks is None else _like(plain(item), marks)
             origin = np.nan_to_num(shadow.to_numpy(float)).astype(int).reshape(frame.shape)
-            node = moves.gathered(tape, [n for n in (old, new) if n], origin, None)
+            node = gathered(tape, [n for n in (old, new) if n], origin, None)
         except Exception:  # a row of a log with text in it, say: no failure unless it is used
             node = Node(tape, frame.shape, _unknown)
         _written(table, node, in_place=self.name is not None or type(key) is not str)
@@ -238,7 +237,6 @@ class Labelled(Traced):
 
     def _update(self, name: str, result: Any, other: Any) -> Any:
         """Do an operator in place, given its result."""
-        self._tape.taint()
         getattr(self._value, name)(plain(other))
         _written(self, node_of(result))
         return self

@@ -1,1 +1,0 @@
-"""Record the trace of one point, and redo it on many."""
