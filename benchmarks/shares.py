@@ -6,6 +6,7 @@ python -m benchmarks.shares gp mw1 --seeds 5      # fill the cache ahead of time
 import argparse
 import functools
 import os
+import time
 
 import numpy as np
 from moocore import filter_dominated, hypervolume
@@ -47,22 +48,33 @@ def shares(*Fs):
 
 def nsga2_front(name, seed, budget, pop_size=100):
     """Return NSGA-II's front after one of `BUDGETS`. Other populations run to 1,000 at most."""
-    path = _folder(name) / f"nsga2-{pop_size}-{seed}.npz"
+    return _nsga2(name, seed, pop_size)[str(budget)]
+
+
+def nsga2_seconds(name, seed, budget):
+    """Return the processor time that NSGA-II took for one of `BUDGETS`, when its run was stored."""
+    return float(_nsga2(name, seed, 100)[f"seconds-{budget}"])
+
+
+def _nsga2(name, seed, pop_size):
+    path = _folder(name) / f"nsga2-timed-{pop_size}-{seed}.npz"
     if not path.exists():
         problem, fronts = problem_of(name), {}
         budgets = [b for b in BUDGETS if pop_size == 100 or b <= 1_000]
         np.random.seed(seed)  # noqa: NPY002 (a noisy problem draws from it)
         algorithm = NSGA2(pop_size).setup(problem, termination=("n_eval", budgets[-1]), seed=seed)
+        start = time.process_time()
         for limit in budgets:
             while algorithm.evaluator.n_eval < limit and algorithm.has_next():
                 algorithm.next()
+            fronts[f"seconds-{limit}"] = time.process_time() - start
             fronts[str(limit)] = scored(problem, algorithm.opt)
         # Written aside and renamed, so that another process never reads half a file.
         partial = path.with_suffix(f".{os.getpid()}.npz")
         np.savez(partial, **fronts)
         partial.replace(path)
     with np.load(path) as stored:
-        return stored[str(budget)]
+        return dict(stored)
 
 
 @functools.cache
