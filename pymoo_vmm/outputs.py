@@ -112,6 +112,7 @@ def joined(parts: list[Pass]) -> Pass:
 class Layout:
     """The sizes of a problem, and the rows that F, G and H take among its values.
 
+    The derivatives that the problem sets for the `unfilled` blocks are placeholders, and not read.
     A list of derivatives has an entry a row, as pymoo reads it, or if sparse an entry a point. For
     the `turned` blocks, a batch whose shape left no doubt has shown the other order.
     """
@@ -120,6 +121,7 @@ class Layout:
         self.n_var = int(problem.n_var)
         self.rows: dict[str, slice] = {}
         self.n_rows = 0
+        self.unfilled: list[str] = []
         self.turned = ""
         for name, attribute in _COUNTS.items():
             if (count := int(getattr(problem, attribute))) > 0:
@@ -171,9 +173,8 @@ class Layout:
                     result.precision = max(result.precision, float(np.finfo(dtype).eps))
                 result.uses_jax |= type(piece).__module__.startswith("jax")
         for name, rows in self.rows.items() if derivatives else ():
-            if (raw := out.get("d" + name)) is None:
-                continue
-            if not is_unfilled(block := self.derivatives(name, raw, batch)):
+            if (raw := out.get("d" + name)) is not None and name not in self.unfilled:
+                block = self.derivatives(name, raw, batch)
                 if result.jacobian is None:
                     result.jacobian = np.full((count, self.n_rows, self.n_var), np.nan)
                 result.jacobian[:, rows], result.turned = block, self.turned
@@ -249,12 +250,6 @@ def dense(raw: Any) -> Array:
     if (is_objects or type(raw) in (list, tuple)) and any(map(_is_sparse, raw)):
         return np.array([dense(item) for item in raw])
     return np.asarray(raw)
-
-
-def is_unfilled(block: Array) -> bool:
-    """Tell whether some row of derivatives is all inf, as pymoo fills in what nobody has set."""
-    suspects = block[0, :, 0] == np.inf
-    return bool(suspects.any() and (block[:, suspects] == np.inf).all(axis=(0, 2)).any())
 
 
 def _is_sparse(item: object) -> bool:

@@ -24,9 +24,10 @@ class UntraceableError(Exception):
 
 @dataclass
 class Notes:
-    """Why the values of a trace need confirming."""
+    """Why the values of a trace need confirming, and the last error known to be NumPy's own."""
 
     doubt: TraceFailure | None = None
+    genuine: Exception | None = None
 
     def suspect(self, cause: str) -> None:
         """Ask for a plain call."""

@@ -141,15 +141,15 @@ class Replay:
             self._n_tried = len(self.memory.recordings)
         if self.sources[start] is None:
             return
-        misses = np.abs(called.values - self.values[rows])
-        if called.failure is None and (misses <= self.tolerance[rows]).all():
+        matches = (np.abs(called.values - self.values[rows]) <= self.tolerance[rows]).all(axis=1)
+        if called.failure is None and matches.all():
             called.jacobian, called.paths = self.jacobian[rows], self.paths[rows]
             if source is not None:
                 source.confirmed = True
             return
         self.memory.credit, self.sources = 0, [None] * len(self.X)
         if called.jacobian is None:  # the oracle fetches derivatives that are NaN
-            called.jacobian = np.full_like(self.jacobian[rows], np.nan)
+            called.jacobian = np.where(matches[:, None, None], self.jacobian[rows], np.nan)
 
     @np.errstate(all="ignore")
     def _extend(self, recording: Recording, start: int) -> None:

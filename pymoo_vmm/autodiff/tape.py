@@ -236,6 +236,7 @@ class Tape:
         """Free the record. Traced values that the problem kept act as plain ones from now on."""
         self.leave()
         self.live, self.closed, self.steps = False, True, None
+        self.notes.genuine = None  # its traceback holds traced values
         for node in self.nodes:
             node.rule = node.adjoint = None
         self.nodes, self.ties, self.writers = [], [], []

@@ -123,7 +123,7 @@ class Tracer:
             leftovers.clear(leftovers.reachable(problem), primal)
 
         # This switch holds for one thread and one block. Older releases have it elsewhere.
-        in_double = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+        in_double = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
         with in_double(True) if double else nullcontext():
             forward = partial(jax.vjp, function, jnp.asarray(x), has_aux=True)
             joined, pull, arrays = finishing(forward, finish)

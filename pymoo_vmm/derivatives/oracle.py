@@ -156,7 +156,7 @@ class Oracle:
         self.state.plan = plan
         if len(chooser.jacobian) and not plan.differenced:
             flat = ~chooser.jacobian[:, :, self.space.lower < self.space.upper].any(axis=(0, 1))
-            self.state.partly_flat = bool(flat.mean() > _MANY_FLAT)
+            self.state.partly_flat = bool(flat.sum() > _MANY_FLAT * len(flat))
         if plan.tracers and survey.values is not None:
             self.state.audit.begin(caller, plan.mode, survey.values, chooser.verified)
         return survey

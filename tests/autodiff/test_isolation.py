@@ -90,7 +90,7 @@ def interrupted(problem, mode, X, moment):
         if event == "call" and frame.f_code is Guarded._evaluate.__code__:
             begun.append(1 if problem.elementwise else len(X))
         # Python looks for signals where a function begins, and after a compiled one.
-        events += event in ("call", "c_return") and (events > 0 or frame.f_code.co_name == "_join")
+        events += event in ("call", "c_return") and (events > 0 or frame.f_code.co_name == "over")
         if events == moment:
             sys.setprofile(None)
             raise KeyboardInterrupt

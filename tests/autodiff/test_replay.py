@@ -1,20 +1,18 @@
-"""Elementwise problems are replayed on a batch without their computing anything else."""
+"""The Jacobians of elementwise problems are replayed on a batch, and their values are their own."""
 
 import copy
 import dataclasses
 import itertools
 import math
-import random
-import time
 import types
 
 import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem
 
-from pymoo_vmm.autodiff import Memory, Tracer
-from pymoo_vmm.autodiff.values import plain
-from pymoo_vmm.evaluation.passes import TRACE, Job, _Call
+from pymoo_vmm.autodiff.replay import Memory
+from pymoo_vmm.autodiff.tracer import Tracer
+from pymoo_vmm.evaluation.passes import TRACE, Job
 from pymoo_vmm.outputs import Layout
 from tests.derivatives.support import by_pymoo, central, interior
 
@@ -30,11 +28,6 @@ class Pure(ElementwiseProblem):
     def _evaluate(self, x, out, *args, **kwargs):
         out["F"] = [self.function(self, x), x.sum()]
         out["size"], out["kind"] = [x[0], 2 * x[1]], "beam"
-
-    @property
-    def counted(self):
-        self.notes["calls"] += 1
-        return 1.0
 
 
 @pytest.fixture
@@ -77,7 +70,7 @@ REPLAYED = {
 
 
 @pytest.mark.parametrize("name", REPLAYED)
-def test_each_path_is_traced_once_and_the_values_are_the_very_same(name, traces):
+def test_each_path_is_traced_twice_and_the_values_are_the_very_same(name, traces):
     function, n_paths = REPLAYED[name]
     problem = Pure(function)
     run, paths = passes(problem), set()
@@ -90,99 +83,22 @@ def test_each_path_is_traced_once_and_the_values_are_the_very_same(name, traces)
         np.testing.assert_allclose(result.jacobian, central(problem, X), atol=1e-7)
         np.testing.assert_array_equal(result.extras["size"], X[:, :2] * [1, 2])
         assert list(result.extras["kind"]) == ["beam"] * count
-        single = passes(problem, memory=Memory(open=False))(X).result
+        single = passes(problem, memory=Memory(credit=0))(X).result
         del traces[-count:]
-        np.testing.assert_array_equal(result.jacobian, single.jacobian)
-        np.testing.assert_array_equal(result.paths, single.paths)
+        np.testing.assert_allclose(result.jacobian, single.jacobian, rtol=1e-13)
         paths |= set(result.paths)
-    assert len(traces) == n_paths
+    assert (len(paths), len(traces)) == (n_paths, 2 * n_paths)
 
 
-COUNT, TICKS, SPACE, RNG = (
-    0,
-    itertools.count(),
-    types.SimpleNamespace(n=0),
-    np.random.default_rng(0),
-)
-BUFFER = np.zeros(1)
-APPEND = [].append
+SPACE = types.SimpleNamespace(n=0)
 
 
-def counts_globally(p, x):
-    global COUNT
-    COUNT += 1
-
-
-def counts_on_the_class(p, x):
-    p.__class__.calls = getattr(Pure, "calls", 0) + 1
-
-
-def counts_in_a_closure():
-    count = 0
-
-    def effect(p, x):
-        nonlocal count
-        count += 1
-
-    return effect
-
-
-def assigns(p, x):
-    p.factor = 2.0
-
-
-def counts_in_a_namespace(p, x):
-    SPACE.n += 1
-
-
-def imports(p, x):
-    import random
-
-    random.random()
-
-
-class Part:
-    history = []  # noqa: RUF012
-
-    def __init__(self):
-        self.size = 1
-
-    def area(self):
-        return self.size
-
-
-NESTED = [assigns, ("clock", lambda: time.time())]
-EFFECTS = {
-    **{f.__name__: f for f in (counts_globally, counts_on_the_class, counts_in_a_namespace)},
-    "closure": counts_in_a_closure(),
-    "assigns": assigns,
-    "imports": imports,
-    "class attribute": lambda p, x: Part().history.append(1),
-    "nested": lambda p, x: NESTED[1][1](),
-    "log": lambda p, x: p.log.append(1),
-    "bound method": lambda p, x: APPEND(1),
-    "default": lambda p, x, log=[]: log.append(1),
-    "property": lambda p, x: p.counted,
-    "array": lambda p, x: np.add(BUFFER, 1, out=BUFFER),
-    "iterator": lambda p, x: next(TICKS),
-    "print": lambda p, x: print(end=""),
-    "clock": lambda p, x: time.time(),
-    "random": lambda p, x: random.random(),
-    "np.random": lambda p, x: np.random.default_rng().random(),
-    "generator": lambda p, x: RNG.random(),
-}
-
-
-@pytest.mark.parametrize("name", EFFECTS)
-def test_a_problem_with_effects_sees_every_point_in_order(name, traces, monkeypatch):
-    seen, raw, effect = [], _Call._raw, EFFECTS[name]
-    monkeypatch.setattr(_Call, "_raw", lambda *a: seen.append(plain(a[-1])) or raw(*a))
-    problem = Pure(lambda p, x: (effect(p, x), x @ x)[1])
+def test_the_problem_sees_every_point_in_order(traces):
+    problem = Pure(lambda p, x: (p.log.append(x[0]), x @ x)[1])
     run, X = passes(problem), interior(problem, 6)
     first, second = run(X[:3]), run(X[3:])
     assert first.n_eval + second.n_eval == 6
-    np.testing.assert_array_equal(seen, X)
-    # Only its slopes are replayed.
+    np.testing.assert_array_equal(problem.log, X[:, 0])
     assert len(traces) == 2
     np.testing.assert_allclose(second.result.jacobian[:, 0], 2 * X[3:])
 
@@ -208,7 +124,7 @@ def test_no_slope_is_lent_once_the_state_has_changed_the_values():
     X = interior(problem, 7)
     result = passes(problem)(X).result
     np.testing.assert_array_equal(result.values[:, 0], X[:, 0] * [2, 2, 2, 2, 3, 3, 3])
-    np.testing.assert_array_equal(result.jacobian[:, 0, 0], [2, 2, 2, 2, np.nan, 3, 3])
+    np.testing.assert_array_equal(result.jacobian[:, 0, 0], [2, 2, 2, 2, *[np.nan] * 3])
 
 
 def test_an_effect_on_a_late_path_is_seen_by_the_points_after_it():
@@ -260,7 +176,7 @@ def test_a_guard_on_a_bound_asks_for_the_inward_slope(traces):
     problem = Pure(lambda p, x: max(0.2, x[0]) + (x[1] if x[1] > 0.2 else 0.2) + x[2])
     jacobian = passes(problem)(np.full((2, 3), 0.2)).result.jacobian
     np.testing.assert_array_equal(jacobian[:, 0], [[np.nan, np.nan, 1]] * 2)
-    assert len(traces) == 1
+    assert len(traces) == 2
 
 
 def test_replaying_ends_where_most_points_take_a_path_of_their_own():
@@ -269,15 +185,15 @@ def test_replaying_ends_where_most_points_take_a_path_of_their_own():
     for seed in range(6):
         X = interior(problem, 10, seed)
         np.testing.assert_array_equal(run(X).result.values, by_pymoo(problem, X))
-    assert not memory.open
-    assert not memory.root
+    assert memory.credit <= 0
+    assert not memory.recordings
 
 
 def test_a_copy_starts_afresh():
     problem, memory = Pure(lambda p, x: x @ x), Memory()
     passes(problem, memory=memory)(interior(problem, 2))
-    assert memory.root
-    assert not copy.deepcopy(memory).root
+    assert memory.recordings
+    assert not copy.deepcopy(memory).recordings
 
 
 class Boom:
@@ -304,7 +220,7 @@ def test_whole_numbers_are_read_through_guards_and_have_no_slope(name, traces):
     problem.xl, problem.xu = np.zeros(3), np.array([2.0, 2, 1])
     X = np.array(list(itertools.product([0.3, 0.7, 1.1, 1.6], [0, 1, 2], [0, 1])))
     outcome = passes(problem)(X)
-    assert (outcome.result.failure, outcome.n_eval, len(traces)) == (None, len(X), 6)
+    assert (outcome.result.failure, outcome.n_eval, len(traces)) == (None, len(X), 2 * 6)
     np.testing.assert_array_equal(outcome.result.values, by_pymoo(problem, X))
     length, count, kind = X.T
     slope = (2 - 1.5 * kind) * count * np.sin(length) ** (count - 1) * np.cos(length) + kind

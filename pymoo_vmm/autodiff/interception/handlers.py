@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymoo_vmm.autodiff.failures import is_users, located, users_frames
-from pymoo_vmm.autodiff.interception.interpreter import summary
+from pymoo_vmm.autodiff.interception.interpreter import RAISE, role_at, summary
 from pymoo_vmm.autodiff.tape import Tape
 from pymoo_vmm.outputs import TraceFailure
 
@@ -44,6 +44,19 @@ def names_a_tracer(error: BaseException) -> bool:
     return bool(_OUR_TYPES.search(f"{type(error)}{error}"))
 
 
+def _is_innocent(error: BaseException, step: Any) -> bool:
+    """Tell whether a plain call raises the error too: by its kind, or as the user has raised it."""
+    if isinstance(error, _INNOCENT):
+        return True
+    if step is None or isinstance(error, TypeError | AssertionError):
+        return False
+    while step.tb_next is not None:
+        step = step.tb_next
+    code, module = step.tb_frame.f_code, step.tb_frame.f_globals.get("__name__")
+    is_own = is_users(module) and "site-packages" not in code.co_filename
+    return is_own and role_at(code, step.tb_lasti) == RAISE
+
+
 def watch(tape: Tape) -> None:
     """Note the first error that reaches a handler of the user's in the rest of the call."""
     if tape.watched:
@@ -59,8 +72,8 @@ def watch(tape: Tape) -> None:
         return on_event if is_watched else None
 
     def on_event(frame: FrameType, event: str, arg: Any) -> Any:
-        is_new = event == "exception" and not seen
-        if is_new and (names_a_tracer(error := arg[1]) or not isinstance(error, _INNOCENT)):
+        is_new = event == "exception" and not seen and arg[1] is not notes.genuine
+        if is_new and (names_a_tracer(error := arg[1]) or not _is_innocent(error, arg[2])):
             text = str(error).partition("\n")[0]
             seen.append((error, located(f"its own handler caught {type(error).__name__}: {text}")))
         return on_event

@@ -14,6 +14,7 @@ from types import CodeType, FunctionType
 # The roles of instructions.
 CALL = "the look-up of what is then called"
 REMAINDER = "the operator %"
+RAISE = "a raise statement"
 
 # With these, Python reads or removes global names without asking the copy's dictionary.
 _DIRECT = {"DELETE_GLOBAL", "LOAD_NAME", "LOAD_BUILD_CLASS"}
@@ -73,7 +74,8 @@ def _roles(code: CodeType) -> dict[int, str]:
         called |= name in _PREPARING and dis.stack_effect(step.opcode, step.arg) == _PREPARING[name]
         called |= following == "PUSH_NULL" and _NULL_IS_LAST
         role = CALL if called and following not in _ATTRIBUTES else ""
-        role, before = REMAINDER if name == "BINARY_OP" and "%" in step.argrepr else role, name
+        role = REMAINDER if name == "BINARY_OP" and "%" in step.argrepr else role
+        role, before = RAISE if name == "RAISE_VARARGS" else role, name
         roles |= dict.fromkeys(range(step.offset, (after or step).offset + (not after)), role)
     return roles
 
@@ -110,10 +112,15 @@ def summary(code: CodeType) -> CodeSummary:
     return _summary(code) if UNDERSTOOD else CodeSummary()
 
 
+def role_at(code: CodeType, offset: int) -> str:
+    """Return the role of the instruction at an offset, if it has one."""
+    return _roles(code).get(offset, "") if UNDERSTOOD else ""
+
+
 def callers_role() -> str:
     """Return the role of the instruction that has invoked the calling method."""
     frame = sys._getframe(2)
-    return _roles(frame.f_code).get(frame.f_lasti, "") if UNDERSTOOD else ""
+    return role_at(frame.f_code, frame.f_lasti)
 
 
 def implicit_super() -> tuple[type, object]:

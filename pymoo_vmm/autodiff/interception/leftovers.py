@@ -7,7 +7,7 @@ them only through `type` and the built-in containers' own methods, which run non
 import gc
 import sys
 import types
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -103,6 +103,22 @@ def _entries(item: Any) -> Iterator[Entry]:
                     yield item, field.__get__(item), field.__set__
 
 
+def _clear_keys(item: Any, plain: Replace) -> bool:
+    """Replace the keys of a cache or the members of a set, keeping their order."""
+    base: Any = next(base for base in (set, OrderedDict, dict) if issubclass(type(item), base))
+    if base is set:  # all or none, as the order of a set depends on the hash seed
+        latest: Any = set.copy(item) if set.__len__(item) <= _REACH else ()
+    else:
+        latest = islice(dict.__reversed__(item), _PATIENCE)
+    if all(_visit(key, plain, 1, {})[0] is key for key in latest):
+        return False
+    keys = [_visit(key, plain, 1, {})[0] for key in base.__iter__(item)]
+    cleared = keys if base is set else list(zip(keys, base.values(item), strict=True))
+    base.clear(item)
+    base.update(item, cleared)
+    return True
+
+
 def _visit(item: Any, plain: Replace, depth: int, seen: dict[int, Any]) -> tuple[Any, bool]:
     """Return what replaces the item, and whether it held anything traced."""
     kind, found, idle = type(item), False, 0
@@ -120,6 +136,7 @@ def _visit(item: Any, plain: Replace, depth: int, seen: dict[int, Any]) -> tuple
         # Of a module's names, only the values themselves are looked at.
         is_namespace = _is_namespace(item)
         is_log = issubclass(kind, list | deque | dict) and not is_namespace
+        found = issubclass(kind, set | dict) and not is_namespace and _clear_keys(item, plain)
         for key, old, assign in _entries(item):
             entry, hit = _visit(old, plain, 0 if is_namespace else depth - 1, seen)
             if entry is not old:

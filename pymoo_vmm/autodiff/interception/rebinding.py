@@ -133,7 +133,7 @@ def _methods(kind: type) -> set[str]:
 
 
 def _copy(tape: Tape, function: Any, users: bool) -> Any:
-    """Return a function with the same code. That of the `users` gets more stand-ins than NumPy's."""
+    """Return a function with the same code. The `users` get more stand-ins than NumPy does."""
     known = summary(function.__code__)
     # A lock must not be released before the assignment that it guards has been passed on.
     racy = known.handles and threading.current_thread() is not threading.main_thread()

@@ -1,6 +1,7 @@
 """Derivative rules for matrix products, and the bridge to autograd's rules for the rest."""
 
 from operator import attrgetter
+from string import ascii_letters
 from typing import Any
 
 import numpy as np
@@ -70,16 +71,35 @@ def dot(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = False) -> Any:
-    """np.einsum."""
+    """np.einsum. Each derivative is the same sum, with one operand and the result exchanged."""
     operands = tuple(lift(tape, item) for item in operands)
     if len(operands) == 1:
         value = value_of(operands[0])
         if np.may_share_memory(np.einsum(subscripts, value), value):  # a diagonal or a transpose
             return move(tape, lambda array: np.einsum(subscripts, array), operands[0])
-    terms = subscripts.partition("->")[0].replace(".", "").replace(" ", "").split(",")
-    if any(len(set(t)) < len(t) and node_of(a) for t, a in zip(terms, operands, strict=True)):
-        raise UntraceableError  # autograd has no rule for an index that repeats within an operand
-    return like_autograd("einsum", tape, subscripts, *operands, optimize=optimize)
+    values = [_kept(tape, item) for item in operands]
+    result = np.array(np.einsum(subscripts, *values, optimize=optimize))[()]
+    given, arrow, output = subscripts.replace(" ", "").partition("->")
+    if not arrow:
+        output = "..." + "".join(sorted(c for c in given if c.isalpha() and given.count(c) == 1))
+    row, *spare = (c for c in ascii_letters if c not in subscripts)
+
+    def spelled(term: str, array: Any) -> str:
+        return term.replace("...", "".join(spare[: np.ndim(array) - len(term) + 3][::-1]))
+
+    terms = list(map(spelled, given.split(","), values))
+    parents = {i: node for i, item in enumerate(operands) if (node := node_of(item))}
+    if any(len(set(terms[i])) < len(terms[i]) for i in parents):
+        raise UntraceableError
+
+    def pull(node: Node) -> None:
+        for i, parent in parents.items():
+            # Ones in the operand's place keep the axes that it alone has.
+            factors = [*values[:i], np.ones(parent.shape), *values[i + 1 :], node.adjoint]
+            formula = f"{','.join(terms)},{row}{spelled(output, result)}->{row}{terms[i]}"
+            parent.add(node.first, np.einsum(formula, *factors, optimize=node.adjoint.size > 64))
+
+    return wrap(tape, result, Node(tape, result.shape, pull) if parents else None)
 
 
 def solve(tape: Tape, a: Any, b: Any) -> Any:

@@ -43,8 +43,8 @@ def attempt(rule: Callable[..., Any], function: Any, args: Any, kwargs: Any) -> 
         signalled = isinstance(error, FloatingPointError | RuntimeWarning) and "out" not in kwargs
     try:  # If the fault is the caller's, the plain call raises it as NumPy would.
         result = function(*plain(args), **plain(kwargs))
-    except Exception:
-        tape.steps = None
+    except Exception as error:
+        tape.notes.genuine, tape.steps = error, None
         tape.path.append("raised")
         raise
     if signalled:  # the user's error state is for the value, not for its slope

@@ -21,7 +21,8 @@ _MOVES = """
     triu broadcast_to resize concatenate stack vstack hstack dstack column_stack block split
     array_split hsplit vsplit dsplit lib.stride_tricks.sliding_window_view
 """
-_RESTATED = "linalg.norm linalg.eigvalsh linalg.cholesky interp linspace median quantile percentile"
+_RESTATED = """linalg.norm linalg.eigvalsh linalg.cholesky interp linspace convolve median quantile
+    percentile"""
 _BY_AUTOGRAD = "inner linalg.inv linalg.det"
 
 
@@ -111,6 +112,14 @@ def _sort(tape: Tape, a: Any, axis: Any = -1, kind: Any = None) -> Any:
     return np.take_along_axis(a, observe(np.argsort, a, axis, kind), axis)
 
 
+def _median(tape: Tape, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    ordered = _sort(tape, a, axis)
+    size = ordered.shape[axis or 0]
+    middle = np.take(ordered, [(size - 1) // 2, size // 2], axis or 0)
+    result = middle.mean(axis=axis, keepdims=keepdims)
+    return _where(tape, np.isnan(a).any(axis, keepdims=keepdims), np.nan, result)[()]
+
+
 def _quantile(tape: Tape, a: Any, q: Any, axis: Any = None) -> Any:
     ordered = np.moveaxis(_sort(tape, lift(tape, a), axis), axis or 0, 0)
     place = np.asarray(q, dtype=float) * (len(ordered) - 1)
@@ -151,6 +160,27 @@ def _cross(tape: Tape, a: Any, b: Any) -> Any:
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
+def _broadcast(tape: Tape, *arrays: Any, subok: bool = False) -> Any:
+    arrays = tuple(lift(tape, array) for array in arrays)
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    return tuple(a if shape == np.shape(a) != () else np.broadcast_to(a, shape) for a in arrays)
+
+
+def _meshgrid(tape: Tape, *vectors: Any, **options: Any) -> Any:
+    if not options.get("copy", True):
+        raise UntraceableError
+    flat = [np.ravel(lift(tape, vector)) for vector in vectors]
+    places = np.meshgrid(*(np.arange(len(vector)) for vector in flat), **options)
+    return tuple(vector[index] for vector, index in zip(flat, places, strict=True))
+
+
+def _convolve(tape: Tape, a: Any, v: Any, mode: str = "full") -> Any:
+    a, v = sorted((lift(tape, a), lift(tape, v)), key=len, reverse=True)
+    margin = {"full": (len(v) - 1,) * 2, "same": (len(v) // 2, (len(v) - 1) // 2), "valid": (0, 0)}
+    padded = np.concatenate([np.zeros(margin[mode][0]), a, np.zeros(margin[mode][1])])
+    return np.lib.stride_tricks.sliding_window_view(padded, len(v)) @ v[::-1]
+
+
 def _copy_to(tape: Tape, dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
     if not leaves(dst):
         raise UntraceableError
@@ -187,6 +217,10 @@ RULES: dict[Any, Rule] = {
     np.dot: algebra.dot,
     np.einsum: algebra.einsum,
     np.cross: _cross,
+    np.convolve: _convolve,
+    np.meshgrid: _meshgrid,
+    np.broadcast_arrays: _broadcast,
+    np.linalg.slogdet: _on_array(reductions.log_determinant),
     np.linspace: _linspace,
     np.vdot: lambda tape, a, b: np.ravel(a) @ np.ravel(b),
     np.trace: lambda tape, a, *args, **kwargs: np.diagonal(a, *args, **kwargs).sum(axis=-1),
@@ -195,7 +229,7 @@ RULES: dict[Any, Rule] = {
     np.where: _where,
     np.clip: _clip,
     np.sort: _on_array(_sort),
-    np.median: lambda tape, a, axis=None: _quantile(tape, a, 0.5, axis),
+    np.median: _on_array(_median),
     np.quantile: _quantile,
     np.percentile: lambda tape, a, q, axis=None: _quantile(tape, a, np.divide(q, 100), axis),
     np.nan_to_num: _nan_to_num,

@@ -56,7 +56,7 @@ def _reduced(tape: Tape, function: Any, a: Any, axis: Any, result: Any, *partial
         parent = Entrywise(tape, parent.shape, [(parent, partial)])
         tape.log(parent, "inner", ())
     node = _Sum(tape, result.shape, (parent, axes))
-    if result.dtype == float:
+    if function is not None and result.dtype == float:
         tape.log(node, "reduce", (source,), function, axes)
     return wrap(tape, result, node)
 
@@ -127,6 +127,13 @@ def log_sum_exp(tape: Tape, a: Any, axis: Any = None, *, keepdims: Any = False) 
     x = value_of(a)
     result = logsumexp(x, axis, keepdims=keepdims)
     return _reduced(tape, log_sum_exp, a, axis, result, softmax(x, axis))
+
+
+def log_determinant(tape: Tape, a: Any) -> Any:
+    """np.linalg.slogdet."""
+    x = value_of(a)
+    pair = np.linalg.slogdet(x)
+    return type(pair)(pair[0], _reduced(tape, None, a, (-2, -1), pair[1], np.linalg.inv(x).mT))
 
 
 def running_total(tape: Tape, a: Any, axis: Any = None) -> Any:
