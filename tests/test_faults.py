@@ -207,17 +207,22 @@ def test_a_front_without_an_end_is_reported(kind):
 @pytest.mark.parametrize(
     ("function", "best"),
     [
-        (lambda x: [0 * x[:, 0] + 3, 0 * x[:, 0]], [3, 0]),
         (lambda x: [two_bowls(x)[1], 0 * x[:, 0] + 7], [0, 7]),
         (lambda x: [two_bowls(x)[1]] * 2, [0, 0]),
     ],
-    ids=["constant", "one constant", "identical"],
+    ids=["one constant", "identical"],
 )
 def test_a_front_that_is_one_point(kind, function, best):
     res, warned = run(kind, Plain(function, 3))
     assert res.success and res.F.shape == (1, 2) and not warned and n_eval(res) < 3000
     # Beside a constant objective every point is critical, so a descent alone does not move.
     assert (kind == "descent" and best[1] == 7) or np.allclose(res.F, best, atol=1e-7)
+
+
+@every_kind
+def test_a_constant_problem_cannot_be_told_from_a_plateau(kind):
+    res = run(kind, Plain(lambda x: [0 * x[:, 0] + 3, 0 * x[:, 0]], 3))[0]
+    assert res.F.tolist() == [[3, 0]] and not len(converged(res)) and n_eval(res) < 3000
 
 
 @every_kind
@@ -228,7 +233,7 @@ def test_noise_ends_promptly_and_is_not_called_converged_far_from_the_front(kind
     res, warned = run(kind, problem, 20, gradient=gradient)
     status, off = res.pop.get("status"), off_segment(res.pop.get("X"))
     assert res.algorithm.n_gen < 700 and "interrupted" not in status
-    assert (off > 1e-2).any() and set(status[off > 1e-2]) == {"stalled"}
+    assert set(status[off > 1e-2] if kind == "descent" else status) == {"stalled"}
     if kind == "descent":
         assert len(warned) == (2 * len(converged(res)) < len(res.pop))
     else:

@@ -60,8 +60,8 @@ def read_rows(rows: object, name: str, n_obj: int | None = None) -> Array:
         X = np.array(rows, dtype=float, ndmin=2, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers, in rows of equal length: {error}") from None
-    if X.ndim != 2 or not X.size:
-        raise ValueError(f"{name} has shape {X.shape}; give one row of numbers for each point.")
+    if rows is None or X.ndim != 2 or not X.size:
+        raise ValueError(f"{name} needs one row of numbers for each point, not {rows!r}.")
     for row in np.flatnonzero(~finite_rows(X))[:1]:
         raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf.")
     if n_obj is not None and X.shape[1] != n_obj:

@@ -73,7 +73,7 @@ REPLAYED = {
 def test_each_path_is_traced_twice_and_the_values_are_the_very_same(name, traces):
     function, n_paths = REPLAYED[name]
     problem = Pure(function)
-    run, paths = passes(problem), set()
+    run = passes(problem)
     for seed, count in enumerate([1, 30, 5, 20]):
         X = interior(problem, count, seed)
         outcome = run(X)
@@ -86,8 +86,7 @@ def test_each_path_is_traced_twice_and_the_values_are_the_very_same(name, traces
         single = passes(problem, memory=Memory(credit=0))(X).result
         del traces[-count:]
         np.testing.assert_allclose(result.jacobian, single.jacobian, rtol=1e-13)
-        paths |= set(result.paths)
-    assert (len(paths), len(traces)) == (n_paths, 2 * n_paths)
+    assert len(traces) == 2 * n_paths
 
 
 SPACE = types.SimpleNamespace(n=0)

@@ -87,9 +87,9 @@ def test_a_stored_run_keeps_its_region():
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        ({"ref_points": [0.1, np.nan]}, "finite numbers"),
-        ({"ref_points": [[0.1, 0.2], [0.3]]}, "one row for each"),
-        ({"ref_points": []}, "one row for each"),
+        ({"ref_points": [0.1, np.nan]}, "must be finite"),
+        ({"ref_points": [[0.1, 0.2], [0.3]]}, "rows of equal length"),
+        ({"ref_points": []}, "one row of numbers"),
         ({"ref_points": [0.1, 0.2, 0.3]}, "3 columns, but the problem has n_obj=2"),
         ({"ref_points": [0.1, 0.2], "ref_dirs": np.eye(2)}, "drop ref_dirs"),
         ({"ref_points": [0.1, 0.2], "spread": False}, "spread=False"),

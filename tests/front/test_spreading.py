@@ -137,7 +137,7 @@ def test_finite_differences_cover_the_front_too():
 
 def test_the_front_so_far_improves_with_the_budget():
     front = CASES["zdt3"].front()
-    runs = [minimize(get_problem("zdt3"), VMM(), ("n_eval", n), seed=1) for n in (100, 1000, 9000)]
+    runs = [minimize(get_problem("zdt3"), VMM(), ("n_eval", n), seed=1) for n in (100, 400, 9000)]
     assert all(is_non_dominated(res.F) for res in runs)
     assert np.all(np.diff([igd(res.F, front) for res in runs]) < 0)
 

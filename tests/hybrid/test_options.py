@@ -192,8 +192,8 @@ def test_one_history_and_one_output(capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ref_dirs": [0.5, 0.5]}, "one row for each direction"),
-        ({"ref_dirs": None}, "one row for each direction"),
+        ({"ref_dirs": [0.2, 0.3, 0.5]}, "3 columns"),
+        ({"ref_dirs": None}, "one row of numbers"),
         ({"ref_dirs": [[0.5, -0.5]]}, "non-negative"),
         ({"ref_dirs": [[0, 0]]}, "not all zero"),
         ({"ref_dirs": [[np.nan, 1]]}, "finite"),

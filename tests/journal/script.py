@@ -18,6 +18,8 @@ ALGORITHMS = {
     "hybrid": lambda **options: HybridMOEAD(DIRECTIONS, vmm=VMM(surrogate=False, **options)),
 }
 CALLS = []
+# A run watches the data that a problem names, and would test a change of the list itself.
+note, count = CALLS.append, CALLS.__len__
 
 
 def bowls(x):
@@ -31,8 +33,8 @@ class Simulator(ElementwiseProblem):
 
     def _evaluate(self, x, out, *args, **kwargs):
         x = x if self.traceable else np.frombuffer(x.tobytes())
-        CALLS.append(None if self.traceable else x.tolist())
-        if len(CALLS) == int(os.environ.get("KILL_AT", 0)):
+        note(None if self.traceable else x.tolist())
+        if count() == int(os.environ.get("KILL_AT", 0)):
             os.kill(os.getpid(), signal.SIGKILL)
         f1, f2 = bowls(x)
         out["F"], out["mass"] = [f1, f2 + self.offset], x.sum()
