@@ -84,7 +84,8 @@ def enumerated_boom():
     path, problem = CACHE / "discrete-Boom-enumerated.npy", discrete_problems.Boom()
     if not path.exists():
         parts = itertools.product(*[discrete_problems.MATERIALS] * 4, range(6))
-        np.save(path, filter_dominated([F for own in parts for F in _solved(problem, *own)]))
+        found = [F for own in parts for F in _solved(problem, *own)]
+        np.save(path, filter_dominated(np.array(found)))
     return np.load(path)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import Settings
+from pymoo_vmm.search.population import Sample
 from pymoo_vmm.trials.log import design_keys
 from pymoo_vmm.trials.space import Kind
 
@@ -39,6 +40,49 @@ def neighbours(X: Array, kinds: Array, settings: Settings) -> Array:
     variables, steps = moves(kinds, settings)
     each = np.repeat(X, len(steps), axis=0)
     return moved(each, np.tile(variables, len(X)), np.tile(steps, len(X)), kinds, settings)
+
+
+@dataclass
+class Neighbourhoods:
+    """Discrete moves from the front, which are judged only after a descent in the real variables.
+
+    Attributes:
+        expanded: The keys of the discrete parts whose neighbours have been queued.
+        queue: Those neighbours, each with the values of the point that it came from.
+        parents: (any,) The key of that point's discrete part.
+    """
+
+    kinds: Array
+    queue: Sample
+    parents: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    expanded: set[int] = field(default_factory=set)
+
+    def remain(self, front: Array) -> bool:
+        """Return whether some point of the front has a neighbour that no descent has tried."""
+        keys = self._keys(front)
+        return not self.expanded.issuperset(keys.tolist()) or np.isin(self.parents, keys).any()
+
+    def pop(
+        self, count: int, front: Sample, settings: Settings, rng: np.random.Generator
+    ) -> Sample:
+        """Return up to `count` untried neighbours, whose discrete parts are not on the front."""
+        front = front.take(rng.permutation(len(front)))
+        keys, rows = np.unique(self._keys(front.X), return_index=True)
+        new = np.flatnonzero(~np.isin(keys, np.array([*self.expanded], dtype=keys.dtype)))[:count]
+        self.expanded.update(keys[new].tolist())
+        X, each = (
+            neighbours(front.X[rows[new]], self.kinds, settings),
+            len(moves(self.kinds, settings)[0]),
+        )
+        queue = Sample.join([self.queue, Sample(X, front.values[rows[new].repeat(each)])])
+        parents = np.append(self.parents, keys[new].repeat(each))
+        due = np.flatnonzero(np.isin(parents, keys) & ~np.isin(self._keys(queue.X), keys))
+        now, later = np.split(rng.permutation(due), [count])
+        self.queue, self.parents = queue.take(later), parents[later]
+        return queue.take(now)
+
+    def _keys(self, X: Array) -> Array:
+        return design_keys(X[:, self.kinds != Kind.REAL])
 
 
 @dataclass

@@ -72,6 +72,7 @@ class Situation:
         sparse: Whether the front has fewer points than are wanted.
         hidden: Whether a part of it may lie behind plateaus.
         refined: Whether descents have finished a front that still stands.
+        untried: Whether the front has discrete neighbours from which no descent has begun.
         model_error, model_accurate, model_smooth: See `ModelSource`.
         use_budget: Whether a budget is spent in full, whatever the problem is like.
     """
@@ -86,6 +87,7 @@ class Situation:
     sparse: bool
     hidden: bool
     refined: bool
+    untried: bool
     model_error: float
     model_accurate: bool
     model_smooth: bool
@@ -215,9 +217,10 @@ class Policy:
         """Return the exploration without improvement that ends the run."""
         if now.use_budget and not now.budget.open_ended:
             return np.inf
-        if (self._is_rough(now) or now.diagnosis.local_fronts) and now.budget.evaluations < np.inf:
+        rough, local = self._is_rough(now) or now.untried, now.diagnosis.local_fronts
+        if (rough or local) and now.budget.evaluations < np.inf:
             return _WITH_BUDGET * now.generation
-        return self._doubt(now, self._is_rough(now), now.diagnosis.local_fronts)
+        return self._doubt(now, rough, local)
 
     def allowance(self, now: Situation, stage: Stage) -> float:
         """Return the evaluations left for descents that exploring may still make worthless."""
@@ -287,7 +290,8 @@ class Policy:
             evolving, (1.0, 2 * max(1 - hope, _LEAST_ODDS * diagnosis.local_fronts)), strict=False
         )
         if self.origin is not None and not self.n_finishes:
-            odds |= {Stage.restart: hope / (_DOUBTFUL + self.n_fruitless), Stage.refine: hope}
+            restarts = 2 * hope if now.untried else hope / (_DOUBTFUL + self.n_fruitless)
+            odds |= {Stage.restart: restarts, Stage.refine: hope}
         # Restarts are a test for other basins, which is worth its share without any gain.
         rates[Stage.restart] = max(rates[Stage.restart], best)
         for stage in odds:
@@ -370,7 +374,7 @@ class Policy:
         """Return whether the front is safe to refine: later, the longer it has kept moving."""
         diagnosis, modelled = now.diagnosis, self.rewards[Stage.model].spent > 0
         suspect = diagnosis.local_fronts or diagnosis.low_acceptance or diagnosis.plateaus
-        suspect |= now.use_budget or (modelled and not now.model_smooth)
+        suspect |= now.use_budget or now.untried or (modelled and not now.model_smooth)
         again = self.n_refinements and not self.refinement_short
         if Stage.evolve not in now.able or not (suspect or again):
             return True

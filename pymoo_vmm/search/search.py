@@ -13,7 +13,7 @@ from pymoo_vmm.front.archive import Archive, unjudged
 from pymoo_vmm.front.refinement import Refinement
 from pymoo_vmm.front.selection import non_dominated, thin
 from pymoo_vmm.search import report
-from pymoo_vmm.search.neighbours import Visited
+from pymoo_vmm.search.neighbours import Neighbourhoods, Visited
 from pymoo_vmm.search.policy import Policy, Situation, Stage
 from pymoo_vmm.search.population import FEWEST, Sample
 from pymoo_vmm.search.progress import Progress
@@ -81,7 +81,8 @@ class Search:
             settings, goal, refinement, Archive.empty(settings, goal.preference)
         )
         self.sample, self.model = SampleSource(X, n_given), ModelSource(settings)
-        self.descents = DescentSource(refinement, evolution.members)
+        nobody = evolution.members
+        self.descents = DescentSource(refinement, nobody, Neighbourhoods(goal.kinds, nobody))
         self.evolution = EvolutionSource(evolution, Equalities.unknown(settings.n_ieq))
         # In the order in which they observe.
         self.sources: dict[Stage, Source] = {
@@ -368,6 +369,7 @@ class Search:
             Stage.cma: own and len(archive.F) and movable(self.settings, goal.kinds).any(),
             Stage.model: model.available,
         }
+        mixed = goal.kinds.any() and descend and archive.feasible and diagnosis.hopeful
         placed = not self.policy.refinement_short
         collapsed = self.policy.n_refinements > 0 and self.progress.is_collapsed(placed)
         return Situation(
@@ -381,6 +383,7 @@ class Search:
             sparse=archive.wanted.sum() < goal.count,
             hidden=collapsed or (diagnosis.plateaus and not archive.frame.is_point),
             refined=self.progress.references is not None,
+            untried=mixed and self.descents.neighbourhoods.remain(archive.front.X),
             model_error=model.error,
             model_accurate=model.accurate,
             model_smooth=model.smooth,

@@ -156,6 +156,7 @@ def move(tape: Tape, function: Callable[[Any], Any], data: Any) -> Any:
         return item._value, origin
 
     values, origins = split(data)
+    del split  # it refers to itself, and would keep the tape alive
     if tape.integers and parents and all(parent in tape.integers for parent in parents):
         tape.may_round = True
         tape.rounds |= all(tape.integers[parent] for parent in parents)

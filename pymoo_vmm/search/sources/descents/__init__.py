@@ -10,6 +10,7 @@ from pymoo_vmm.descent.status import INFEASIBLE, UNBOUNDED
 from pymoo_vmm.front import scalarizations
 from pymoo_vmm.front.refinement import Refinement
 from pymoo_vmm.search.diagnosis import Diagnosis, settled
+from pymoo_vmm.search.neighbours import Neighbourhoods
 from pymoo_vmm.search.policy import Stage
 from pymoo_vmm.search.population import Sample
 from pymoo_vmm.search.protocol import Jacobians
@@ -31,6 +32,7 @@ class DescentSource:
     Attributes:
         refinement: What descents have learnt of the front's shape.
         candidates: Points to start from: the sample, and later offspring far from the population.
+        neighbourhoods: Further such points, in a problem with discrete variables.
         diagnosis: How descents have fared.
         wave: The running wave, and the evaluations that it has `cost`.
         last_wave: The wave that the latest results belonged to.
@@ -40,6 +42,7 @@ class DescentSource:
 
     refinement: Refinement
     candidates: Sample
+    neighbourhoods: Neighbourhoods
     diagnosis: Diagnosis = field(default_factory=Diagnosis)
     wave: Wave | None = None
     last_wave: Wave | None = None

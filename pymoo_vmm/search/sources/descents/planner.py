@@ -26,8 +26,7 @@ _STEPS_FROM_AFAR, _STEPS_FROM_NEAR = 10, 3
 # Beyond two for each objective, first descents are begun only if each can have so many.
 _AMPLE_STEPS = 60
 # The share of the remaining budget for the first descents, for a wave of restarts, and for a wave
-# of a
-# refinement on a problem that has local fronts.
+# of a refinement on a problem that has local fronts.
 _FIRST_SHARE, _RESTART_SHARE, _DOUBTFUL_REFINEMENT_SHARE = 0.5, 0.3, 0.5
 # A descent is given up after so many trials, plus a multiple of the longest first descent's.
 _RESTART_TRIALS, _REFINEMENT_TRIALS, _LONGEST_FACTOR = 25, 60, 3
@@ -92,9 +91,15 @@ class Planner:
         # Waves that bring nothing become rarer and wider: a round takes time however narrow it is.
         count *= 1 + self.policy.n_fruitless // 2
         count = int(min(count, steps / _STEPS_FROM_AFAR))
-        points = starts.promising(pool, count, self.archive, settings)
+        points, untried = (
+            starts.promising(pool, count, self.archive, settings),
+            self.situation().untried,
+        )
+        if untried:
+            front = Sample(self.archive.front.X, self.archive.front.values)
+            points = source.neighbourhoods.pop(count, front, settings, self.rng)
         # Descents to the known front cannot find a piece beyond its ends, so free ones take turns.
-        free = self.policy.n_fruitless % 2 and not diagnosis.multimodal
+        free = self.policy.n_fruitless % 2 and not (diagnosis.multimodal or untried)
         if free or not self.archive.feasible or not self.goal.evolve or not len(points):
             rows, corners = starts.independent(points, len(points), self.archive, settings)
             return self._independent(points.take(rows), corners, steps, most)
