@@ -10,7 +10,7 @@ from pymoo_vmm.descent.state import Points
 from pymoo_vmm.front.archive import Archive, unjudged
 from pymoo_vmm.front.normalisation import variation_of_sample
 from pymoo_vmm.front.refinement import Refinement
-from pymoo_vmm.front.selection import thin
+from pymoo_vmm.front.selection import nearest, thin
 from pymoo_vmm.front.subset import Change, change_since
 from pymoo_vmm.search.diagnosis import Diagnosis, at_bottom
 from pymoo_vmm.search.population import Sample
@@ -125,6 +125,13 @@ class Progress:
         if self.archive.feasible:
             F = self.archive.F
             self.benchmark = F[thin(F, max(_BENCHMARK, self.goal.count))]
+
+    def follow(self, starts: Array, ends: Array) -> None:
+        """Keep showing the points that descents have moved from the first values to the second."""
+        if self.references is not None and len(starts):
+            normalised, self.references = self.archive.frame.normalised, self.references.copy()
+            rows = nearest(normalised(starts), normalised(self.references))
+            self.references[rows] = ends[:, : self.settings.n_obj]
 
     def check_references(self) -> None:
         """Give up a finished front that the archive has surpassed."""

@@ -346,9 +346,10 @@ class Search:
         elif stage == Stage.descend:
             policy.last_improvement = policy.exploration
             progress.mark()
-        elif stage == Stage.certify:
+        elif stage == Stage.certify and wave.plan.values is not None:
             # Certifying that works goes on: it may have left points on show unjudged.
             kept = np.isin(ends.start, progress.archive.points.start) & (ends.status == CONVERGED)
+            progress.follow(wave.plan.values[kept], ends.values[kept])
             if descents.diagnosis.hopeful and (not was_hopeful or 2 * kept.sum() > len(ends)):
                 policy.due.insert(0, Stage.certify)
         if (ends.status == UNBOUNDED).any() and self.settings.unbounded and not descents.refining:

@@ -165,7 +165,8 @@ class Planner:
         aimed = starts.in_place(
             points, self.source.new_ids(len(rows)), self._scale(), self.archive, self.settings
         )
-        return WavePlan(self.model.warmed(aimed, self.archive), steps, most, monotone=True)
+        aimed = self.model.warmed(aimed, self.archive)
+        return WavePlan(aimed, steps, most, values=points.values, monotone=True)
 
     def _independent(
         self, points: Sample, corners: Array, steps: float, most_trials: float
