@@ -218,7 +218,10 @@ class Policy:
         if now.use_budget and not now.budget.open_ended:
             return np.inf
         rough, local = self._is_rough(now) or now.untried, now.diagnosis.local_fronts
-        if (rough or local) and now.budget.evaluations < np.inf:
+        doubtful = (
+            rough or local or (now.budget.probes and (self._is_suspect(now) or not now.refined))
+        )
+        if doubtful and now.budget.evaluations < np.inf:
             return _WITH_BUDGET * now.generation
         return self._doubt(now, rough, local)
 
@@ -232,10 +235,14 @@ class Policy:
             return share * self.exploration - self.rewards[stage].spent
         if self.n_finishes or self.ending or Stage.evolve not in now.able:
             return np.inf
-        # Beyond its share it may take what descents from afar would; on a sound front, also probes.
+        # Beyond its share it may take what descents from afar would. On a sound front it may take
+        # as many difference probes as a finish.
         least, suspect = _DESCENT / _WAIT * now.count, self._is_suspect(now)
+        if not suspect and not now.budget.probes:
+            return np.inf
         if not suspect:
-            least = _FINISH_MARGIN * self._price(now) if now.budget.probes else np.inf
+            total = self.spent + now.budget.evaluations
+            least = min(_FINISH_MARGIN * self._price(now), _FINISH_SHARE * total)
         spent = self.refinement_cost * (stage == Stage.refine)
         share = _LEAST_ODDS * (now.budget.evaluations + spent)
         return max(share, least / (1 + suspect * now.budget.probes)) - spent
@@ -375,7 +382,7 @@ class Policy:
         diagnosis, modelled = now.diagnosis, self.rewards[Stage.model].spent > 0
         suspect = diagnosis.local_fronts or diagnosis.low_acceptance or diagnosis.plateaus
         suspect |= now.use_budget or now.untried or (modelled and not now.model_smooth)
-        again = self.n_refinements and not self.refinement_short
+        again = self.n_refinements and (now.budget.probes or not self.refinement_short)
         if Stage.evolve not in now.able or not (suspect or again):
             return True
         # If the first descents were slow, refining the wrong front could take the whole budget.
@@ -395,8 +402,10 @@ class Policy:
         step = 1 + budget.probes
         total, need = self.spent / step + budget.steps, _FINISH_MARGIN * self._price(now) / step
         need *= 1 + diagnosis.multimodal
-        # Differences are a high price for proving a few points of what may be a local front.
-        dear = budget.probes and self._is_suspect(now) and need > _FINISH_SHARE * total
+        # Differences are a high price for a few points of a local front, or if others gain more.
+        rates = self.rewards[Stage.refine].rate, self.rewards[Stage.cma].rate
+        outdone = self.n_refinements and rates[0] < rates[1]
+        dear = budget.probes and (self._is_suspect(now) or outdone) and need > _FINISH_SHARE * total
         need = min(need, total * (_FINISH_SHARE if diagnosis.hopeful and not dear else _PRECAUTION))
         # The next chance comes a generation later.
         return (budget.steps - min(now.generation / step, need)) / max(need, 1.0)

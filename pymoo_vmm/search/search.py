@@ -416,7 +416,6 @@ class Search:
         if descents.refining:
             self._go_on_refining(planner)
         elif (stage := policy.next_stage(situation)) is not None:
-            self._stage = stage
             self._begin(stage, planner, situation)
         elif budget.endless and (self.goal.evolve or self.goal.draw):
             self._reopen()
@@ -430,7 +429,8 @@ class Search:
         self._stage = self._turn = Stage.evolve if self.goal.evolve else Stage.sample
 
     def _begin(self, stage: Stage, planner: Planner, situation: Situation) -> None:
-        policy, progress = self.policy, self.progress
+        policy, progress, again = self.policy, self.progress, stage == self._stage
+        self._stage = stage
         if stage == Stage.descend:
             policy.origin = policy.exploration
             self._launch(planner.first())
@@ -444,7 +444,7 @@ class Search:
             self._turn = stage
         elif situation.has_front and Stage.descend in situation.able:
             diagnosis, archive = situation.diagnosis, progress.archive
-            if diagnosis.plateaus and archive.wanted.sum() > _DENSE * self.goal.count:
+            if diagnosis.plateaus and not again and archive.wanted.sum() > _DENSE * self.goal.count:
                 progress.references = None
             shown = report.chosen(archive, progress, diagnosis)
             progress.references = shown.values[:, : self.settings.n_obj]
