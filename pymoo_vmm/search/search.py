@@ -162,6 +162,8 @@ class Search:
         # While the source whose turn it is waits for results, the others fill the free slots.
         spare = [Stage.model] * self.model.available + [Stage.evolve] * self.goal.evolve
         with np.errstate(all="ignore"):
+            if count and (wave := self.descents.wave) is not None:
+                wave.admit(self.n_live + 1, self.budget)
             for stage in [turn or Stage.descend, *spare, Stage.sample]:
                 size = int(min(count or self._batch_size(stage), max(self.budget.allowed, 1)))
                 if len(trials := self.sources[stage].propose(size, self.view)):

@@ -16,7 +16,7 @@ from pymoo.operators.mutation.pm import PM
 from pymoo.optimize import minimize
 from pymoo.problems.static import StaticProblem
 
-from pymoo_vmm import VMM, HybridMOEAD, seed_population
+from pymoo_vmm import VMM, HybridMOEAD, evaluations, seed_population
 from pymoo_vmm.baselines import QNM
 from tests.hybrid.support import directions, evaluated, height, rippled, run
 from tests.support import Plain, converged, off_segment, two_bowls
@@ -99,7 +99,9 @@ def test_a_sampling_or_seeds_make_the_first_population():
     res = run(problem, ("n_eval", 500), sampling=Same())
     assert (problem.calls[0][0] == -1.5).all() and len(converged(res)) == 20
     again = run(problem, ("n_gen", 1), sampling=seed_population(res, directions(), distinct=True))
-    assert np.allclose(np.sort(again.F, axis=0), np.sort(res.F, axis=0))
+    seeds = evaluations(again)[:20]
+    assert np.array_equal(np.sort(seeds.get("F"), axis=0), np.sort(res.F, axis=0))
+    assert again.algorithm.evaluator.n_eval == len(evaluations(again)) - 20
 
 
 @pytest.mark.parametrize(("spacing", "weights"), [("auto", (0.7, 0.9)), ("directions", (0.1, 0.9))])
@@ -154,7 +156,9 @@ def test_ask_and_tell_give_the_result_of_minimize(gradient):
     else:
         # A trace is one more evaluation of a told point, so the budget is divided otherwise.
         assert height(algorithm.result().F) < 1e-6
-        assert np.allclose(np.sort(algorithm.result().F[:, 0]), np.linspace(0, 4, 20), atol=0.03)
+        # A point serves a target that is within 15% of the spacing.
+        even, spacing = np.linspace(0, 4, 20, retstep=True)
+        assert np.allclose(np.sort(algorithm.result().F[:, 0]), even, atol=0.15 * spacing)
     assert algorithm.evaluator.n_eval == len(evaluated(problem))
 
 

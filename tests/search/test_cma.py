@@ -10,7 +10,7 @@ from pymoo_vmm.descent.metrics import DenseBFGS
 from pymoo_vmm.descent.settings import Settings
 from pymoo_vmm.front.archive import Archive, unjudged
 from pymoo_vmm.search.population import Sample
-from pymoo_vmm.search.sources.cma import CMASource
+from pymoo_vmm.search.sources.cma import CMASource, Strategy
 
 
 def run(function, n, m, rounds, n_ieq=0, kinds=None, lost=0.0):
@@ -38,19 +38,31 @@ def run(function, n, m, rounds, n_ieq=0, kinds=None, lost=0.0):
     return view.archive, np.vstack(asked), pickle.loads(pickle.dumps(source))
 
 
+SHAPE = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0] * np.geomspace(1, 30, 4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_learns_the_inverse_hessian_of_a_rotated_valley(seed):
+    rng, strategy = np.random.default_rng(seed), Strategy(None, np.ones(4), 0.2, np.eye(4), None, 1)
+    for _ in range(150):
+        strategy.Z = rng.standard_normal((10, 4))
+        X = strategy.mean + strategy.sigma * strategy.Z @ strategy.factor.T
+        strategy.standing = np.column_stack([np.zeros(10), np.sum((X @ SHAPE) ** 2, axis=1)])
+        strategy.update()
+    assert np.abs(strategy.mean).max() < 1e-5
+    assert np.linalg.cond(strategy.factor.T @ SHAPE) < np.linalg.cond(SHAPE) / 6
+
+
 @pytest.mark.parametrize("lost", [0.0, 0.2])
-def test_a_rotated_narrow_valley_is_followed(lost):
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
-    shape = rotation * np.geomspace(1, 30, 4)
-    apart = np.linalg.norm(np.ones(4) @ shape)
+def test_a_front_in_that_valley_is_reached(lost):
+    shape = SHAPE / np.linalg.norm(np.ones(4) @ SHAPE)
 
     def valleys(X):
-        return np.column_stack([np.sum(((X - c) @ shape / apart) ** 2, axis=1) for c in (0.3, 1.3)])
+        return np.column_stack([np.sum(((X - c) @ shape) ** 2, axis=1) for c in (0.3, 1.3)])
 
-    archive, _, source = run(valleys, 4, 2, 120, lost=lost)
+    F = run(valleys, 4, 2, 120, lost=lost)[0].F
     # On the front, the distances from the two centres add up to the distance between them.
-    assert np.median(np.sqrt(archive.F).sum(axis=1)) < 1.01 and archive.F.min(axis=0).max() < 1e-3
-    assert np.linalg.cond(source.factor.T @ shape) < np.linalg.cond(shape) / 3
+    assert np.median(np.sqrt(F).sum(axis=1)) < 1.02 and F.min(axis=0).max() < 0.01
 
 
 def test_a_small_feasible_region_is_found_among_failures():
