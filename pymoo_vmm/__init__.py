@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pymoo_vmm.journal.layout import Journal
     from pymoo_vmm.page import report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "VMM",

@@ -40,8 +40,8 @@ class VMM(RoundAlgorithm):
     Args:
         pop_size: Points wanted. `ref_dirs`, or `x0` with `spread=False`, sets it to its length.
         sampling: A pymoo `Sampling` for the first points, in place of a Latin hypercube; or points.
-        x0: First points of your own: one point, an array, nested lists or a `Population`. On a
-            black box, a search does not evaluate those again that come with their values.
+        x0: First points of your own: one point, an array, nested lists or a `Population`. A
+            search does not evaluate those again that come with their values.
         spread: Whether to search for the whole front. Without it, each start descends on its own.
         evolve: Whether the search may use evolution.
         surrogate: Whether it may use a model where Jacobians would take differences.
@@ -118,7 +118,7 @@ class VMM(RoundAlgorithm):
     ) -> None:
         given = locals()
         super().__init__(**kwargs)
-        vars(self).update({name: given[name] for name in OPTIONS})
+        self.__dict__.update({name: given[name] for name in OPTIONS})
         self.as_printed = False
         self._read_options()
 

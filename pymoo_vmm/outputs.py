@@ -12,7 +12,6 @@ import numpy as np
 from pymoo_vmm.arrays import Array
 
 DOUBLE = float(np.finfo(np.float64).eps)
-SINGLE = float(np.finfo(np.float32).eps)
 # Array elements in the points of one chunk.
 CHUNK_ELEMENTS = 2**21
 

@@ -115,6 +115,26 @@ def test_a_small_space_is_exhausted_once_and_gives_its_true_front(declared, opti
     assert res.X.dtype == problem.dtype and rows(res.F) == rows(problem.front()) and res.success
 
 
+class Levers(ElementwiseProblem):
+    """Each setting has a narrow valley of its own, and the lowest is that of the last."""
+
+    def __init__(self):
+        reals = {f"x{i}": Real(bounds=(0, 1)) for i in range(7)}
+        super().__init__(vars=reals | {"setting": Integer(bounds=(0, 7))}, n_obj=2)
+        self.floors = np.random.default_rng(0).uniform(0.1, 0.9, (8, 6))
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        offset = np.array([x[f"x{i}"] for i in range(1, 7)]) - self.floors[x["setting"]]
+        height = 100 * offset @ offset + 0.05 * (7 - x["setting"])
+        out["F"] = [x["x0"] + height, 1 - x["x0"] + height]
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_discrete_move_is_judged_after_a_descent(seed):
+    res = minimize(Levers(), VMM(10, surrogate=False), ("n_eval", 900), seed=seed)
+    assert {x["setting"] for x in res.X} == {7} and res.F.sum(axis=1).max() < 1.001
+
+
 def test_a_discrete_point_is_converged_only_if_no_neighbour_dominates_it():
     problem = Table(12, 5, int, vtype=int)
     res = minimize(problem, VMM(20, surrogate=False), ("n_eval", 1500), seed=1)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,12 @@ def test_no_modules_import_each_other():
     graph = {name: set(imported(ast.parse(p.read_text("utf-8")))) for name, p in paths.items()}
     assert "pymoo_vmm.autodiff.tape" in graph["pymoo_vmm.autodiff.tracer"]
     graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the cycle
+
+
+def test_no_class_name_has_two_meanings():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_public_names():

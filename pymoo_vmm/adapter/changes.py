@@ -34,7 +34,7 @@ _DATA = int | float | str | list | tuple | dict | np.ndarray
 BOUNDS = {"xl", "xu", "vars"}
 
 
-def fingerprint(problem: Problem, kinds: UnionType = _DATA) -> dict[str, int]:
+def fingerprint(problem: Problem, kinds: UnionType | type = _DATA) -> dict[str, int]:
     """Return a checksum of each attribute of a problem, and of the data that its code names.
 
     Globals and closures count if they are of these `kinds`. It runs none of the problem's code.

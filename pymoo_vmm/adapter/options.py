@@ -70,7 +70,9 @@ class Options:
     @classmethod
     def of(cls, algorithm: object, **changes: object) -> Self:
         """Read an algorithm's attributes, which `minimize` may have overwritten, and check them."""
-        given = cls(**{part.name: getattr(algorithm, part.name) for part in fields(cls)} | changes)
+        own = {part.name: getattr(algorithm, part.name) for part in fields(cls)}
+        own.update(changes)
+        given = cls(**own)
         given._check_values()
         given._check_combinations()
         return given._with_arrays()

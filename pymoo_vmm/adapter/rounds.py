@@ -165,7 +165,7 @@ class RoundAlgorithm(execution.Execution, Algorithm):
 
     @property
     def stage(self) -> str:
-        """What the last batch was for: sample, model, descend, cover, evolve, restart, certify."""
+        """What the last batch was for: the stages are listed in docs/search.md."""
         return self._state.stage
 
     @property

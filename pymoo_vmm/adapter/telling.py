@@ -37,9 +37,9 @@ def read_designs(points: object, name: str) -> Array:
     points = [point.X for point in points] if isinstance(points, Population) else points
     points = points.X if isinstance(points, Individual) else points
     rows = [points] if isinstance(points, Mapping) else points
-    listed = isinstance(rows, Sequence | np.ndarray) and np.iterable(rows)
-    if listed and isinstance(next(iter(rows), None), Mapping):
-        return np.array([dict(row) for row in rows])
+    listed = [*rows] if isinstance(rows, Sequence | np.ndarray) and np.iterable(rows) else []
+    if listed and isinstance(listed[0], Mapping):
+        return np.array([dict(row) for row in listed])
     return read_rows(points, name)
 
 

@@ -141,7 +141,7 @@ class Replay:
             self._n_tried = len(self.memory.recordings)
         if self.sources[start] is None:
             return
-        matches = (np.abs(called.values - self.values[rows]) <= self.tolerance[rows]).all(axis=1)
+        matches = np.all(np.abs(called.values - self.values[rows]) <= self.tolerance[rows], axis=1)
         if called.failure is None and matches.all():
             called.jacobian, called.paths = self.jacobian[rows], self.paths[rows]
             if source is not None:

@@ -152,7 +152,7 @@ class Comparison:
         n_rows = ceil(count / (4 if n_obj < 3 else 3 if n_obj == 3 else 2))
         figure = new_figure(11, 3.2 * n_rows + 3.6)
         figure.suptitle(self._title)
-        above, below = figure.subfigures(2, height_ratios=[n_rows, 1.1])
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=[n_rows, 1.1])[:, 0]
         curves, shown = below.add_subplot(), {}
         styles = dict(zip(self._runs, cycle(STYLES), strict=False))
         for name, own in self._runs.items():

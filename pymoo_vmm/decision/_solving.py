@@ -84,7 +84,7 @@ class _LimitedRun(VMM):
 
     def _new_method(self, X: Array | None) -> Independent:
         space = self._oracle.space
-        X = space.clip(space.encode(self.x0))
+        X = space.clip(space.encode(np.asarray(self.x0)))
         return Independent(LimitedDescent(self._settings, space.discrete, X, *self.goal))
 
 

@@ -94,7 +94,7 @@ class Audit:
     def check_refused(self, caller: Caller, result: Pass) -> TraceFailure | None:
         """Trace and check a point at which a replay has missed the values of a plain call.
 
-        Such a point has plain values, no path and no slopes, and traces take over after it.
+        Such a point has plain values, no path and no Jacobian, and traces take over after it.
         """
         if self.mode != TRACE or result.jacobian is None or caller.spare < 2 * caller.fewest_rows:
             return None

@@ -25,7 +25,7 @@ _GROUPS = 64
 
 
 @dataclass
-class Verdict:
+class Agreement:
     """For each point and row: the relative error, whether it is proven, and at which step.
 
     `missing` marks the rows that have a slope by differences, but a finite claim at no point.
@@ -38,7 +38,7 @@ class Verdict:
     missing: Array
 
 
-def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> Verdict:
+def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> Agreement:
     """Judge the Jacobian at the survey's points.
 
     One step settles most cases. A slope that misses is wrong only if differences at several steps
@@ -63,7 +63,7 @@ def verify(survey: Survey, jacobian: Array, precision: float, noise: Array) -> V
     error = np.where(miss == 0, 0.0, miss / np.maximum(size, np.abs(slope)))
     finite = np.isfinite(claim)
     missing = known.any(axis=0) & ~finite.any(axis=0)
-    verdict = Verdict(error, np.zeros_like(known), agrees, np.full(claim.shape, step), missing)
+    verdict = Agreement(error, np.zeros_like(known), agrees, np.full(claim.shape, step), missing)
 
     # Curvature and kinks explain most misses, and these shrink with the step.
     shorter = _STEPS[_STEPS.index(step) + 1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymoo_vmm.arrays import Array
-from pymoo_vmm.derivatives.check import Verdict, misses_trend, verify, worst_variable
+from pymoo_vmm.derivatives.check import Agreement, misses_trend, verify, worst_variable
 from pymoo_vmm.derivatives.plan import DEMANDS, Gradient, Plan, warn
 from pymoo_vmm.derivatives.repeats import study_known, study_repeat
 from pymoo_vmm.derivatives.survey import REACH, Survey
@@ -31,7 +31,7 @@ class Chooser:
         self.layout, self.facts = caller.layout, caller.facts
         self.n_jac = 0
         self.jacobian: Array = np.empty((0, self.layout.n_rows, self.layout.n_var))
-        self.verdict: Verdict | None = None
+        self.verdict: Agreement | None = None
         self.failure: TraceFailure | None = None
         self.verified: Pass | None = None
 
@@ -82,8 +82,8 @@ class Chooser:
                 continue
             if plan.tracers and first is not None and not self._repeats(first, result):
                 result.failure = result.failure or CHANGED
-            loss = result.failure or self._judge(plan, result, supplied)
-            if loss is None:
+            failure = result.failure or self._judge(plan, result, supplied)
+            if failure is None:
                 if plan.tracers:
                     self.verified = self.verified or result.take(self.survey.lone)
                 self.caller.settle(trusted=True)
@@ -93,7 +93,7 @@ class Chooser:
                 del plan.tracers[1:]  # what misled one trace, a cache say, could slip past the next
             if result.failure is CHANGED or result.void:
                 self.survey.values = None
-            self._drop(plan, loss)
+            self._drop(plan, failure)
 
     def _find_unfilled(self, plan: Plan, result: Pass) -> bool:
         """Give up derivatives that are inf everywhere, as pymoo fills in those that nobody set."""
@@ -107,7 +107,7 @@ class Chooser:
 
         if not plan.analytic or not (names := unfilled(result)):
             return False
-        # The survey's points may all lie where true slopes are infinite.
+        # The survey's points may all lie where true derivatives are infinite.
         elsewhere = self.caller.run(self.caller.box.centre[None], ANALYTIC)
         if not (names := [name for name in unfilled(elsewhere) if name in names]):
             return False
@@ -117,9 +117,9 @@ class Chooser:
         self._assign(plan, given)
         return True
 
-    def _drop(self, plan: Plan, loss: TraceFailure) -> None:
-        # The last trace got furthest, but a loss that names a line says more.
-        self.failure = loss if loss.place or self.failure is None else self.failure
+    def _drop(self, plan: Plan, failure: TraceFailure) -> None:
+        # The last trace got furthest, but a failure that names a line says more.
+        self.failure = failure if failure.place or self.failure is None else self.failure
         self.verified = None
         plan.drop_tracer(self.failure, self.gradient, int(self.caller.box.free.sum()))
 
@@ -211,7 +211,7 @@ class Chooser:
         if not failed.any():
             return None
         label = self.layout.label(int(failed.argmax()))
-        cause = f"the traced slope of {label} misses its differences"
+        cause = f"the traced gradient of {label} disagrees with finite differences"
         if result.printed is None:
             return TraceFailure(cause)
         return TraceFailure(f"{cause}, and {result.printed.cause}", result.printed.place)
@@ -226,11 +226,11 @@ class Chooser:
                 f"{self.complaint(int(wrong.argmax()))} Correct it, or pass "
                 "check_gradients=False to use it as it is."
             )
-        # No error: the few points of the survey may all lie in a region without slopes.
+        # No error: the few points of the survey may all lie in a region without gradients.
         if (missing := self.verdict.missing & own).any():
             warn(
                 f"The gradient of {self.layout.label(int(missing.argmax()))} is NaN or infinite at "
-                "every point that was checked, although the values have a slope there. No descent "
+                "every point that was checked, although the values change there. No descent "
                 'can start at such a point. Correct it, or pass gradient="finite".'
             )
 

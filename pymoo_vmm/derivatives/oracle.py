@@ -107,11 +107,6 @@ class Oracle:
         return plan.source("F", self.facts.uses_torch) if plan else None
 
     @property
-    def exact_rows(self) -> Array | None:
-        """Marks the rows whose gradients need no differences. None before the source is chosen."""
-        return ~self._layout.mask(self.state.plan.differenced) if self.state.plan else None
-
-    @property
     def calls_for_jacobians(self) -> bool:
         """Whether a Jacobian takes a call of the problem itself, traced or with its own dF."""
         return self.state.plan is not None and self.state.plan.mode != VALUES
@@ -156,7 +151,7 @@ class Oracle:
         self.state.plan = plan
         if len(chooser.jacobian) and not plan.differenced:
             flat = ~chooser.jacobian[:, :, self.space.lower < self.space.upper].any(axis=(0, 1))
-            self.state.partly_flat = bool(flat.sum() > _MANY_FLAT * len(flat))
+            self.state.partly_flat = bool(flat.sum() > _MANY_FLAT * flat.size)
         if plan.tracers and survey.values is not None:
             self.state.audit.begin(caller, plan.mode, survey.values, chooser.verified)
         return survey

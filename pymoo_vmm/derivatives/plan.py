@@ -84,7 +84,7 @@ class Plan:
             return "finite"
         return "jax" if self.mode in JAX_MODES else "torch" if uses_torch else "autograd"
 
-    def drop_tracer(self, loss: TraceFailure, gradient: Gradient, n_free: int) -> None:
+    def drop_tracer(self, failure: TraceFailure, gradient: Gradient, n_free: int) -> None:
         """Move on to the next source. After the last trace, warn, or raise if it was demanded."""
         advice = (
             "For exact gradients, keep x within NumPy, math, pandas and PyTorch arithmetic "
@@ -92,13 +92,13 @@ class Plan:
         )
         if len(self.tracers) == 1 and gradient in DEMANDS:
             raise ValueError(
-                f'gradient="{gradient}" cannot differentiate the problem: {loss}\n{advice} '
+                f'gradient="{gradient}" cannot differentiate the problem: {failure}\n{advice} '
                 'gradient="auto" falls back on finite differences.'
             )
         del self.tracers[0]
         if not self.tracers:
             warn(
                 f"Using finite differences, at {n_free} or more evaluations a Jacobian, because "
-                f'the problem could not be traced: {loss}\n{advice} Pass gradient="finite" to '
+                f'the problem could not be traced: {failure}\n{advice} Pass gradient="finite" to '
                 "accept differences without this warning."
             )

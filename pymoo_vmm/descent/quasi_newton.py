@@ -35,7 +35,7 @@ _FAR_TOO_LONG, _MOST_SHRINKAGE = 30, 0.01
 
 @dataclass
 class MetricState(Batch):
-    """B⁻¹ is `scale` times the metric's own matrix. Slopes are those of the subproblem's rows."""
+    """B⁻¹ is `scale` times the metric's own matrix. Gradients are those of the QP's rows."""
 
     scale: Array  # (K,) the inverse-Hessian scale
     size: Array  # (K,) one number that stands in for B⁻¹: its Rayleigh quotient in the last solve

@@ -85,15 +85,15 @@ class _Rebuilt(StandIn):
         if type(x) is np.ndarray:
             self.layout.read(out, batch, derivatives=False)  # names the cause of a wrong shape
         for name, width in self.widths.items():
-            block, slopes = out.get(name), out.get("d" + name)
+            block, jacobian = out.get(name), out.get("d" + name)
             if not width:
                 out[name], out["d" + name] = np.zeros((*batch, 0)), np.zeros((*x.shape, 0)).mT
                 continue
             block = np.column_stack(block) if batch and type(block) is list else np.array(block)
             out[name] = np.reshape(block, (*batch, width))
-            if slopes is not None:
-                slopes = self.layout.derivatives(name, plain(slopes), batch)
-                out["d" + name] = slopes.reshape(*batch, width, self.n_var)
+            if jacobian is not None:
+                jacobian = self.layout.derivatives(name, plain(jacobian), batch)
+                out["d" + name] = jacobian.reshape(*batch, width, self.n_var)
         self.change(x, out)
 
     def change(self, x: Any, out: dict[str, Any]) -> None:
@@ -112,7 +112,7 @@ class _Bounded(_Rebuilt):
 
     def change(self, x: Any, out: dict[str, Any]) -> None:
         out["G"] = np.concatenate([out["G"], self.xl - x, x - self.xu], axis=-1)
-        # Without the objectives' slopes a trace is needed anyway, and it gives these too.
+        # Without the objectives' Jacobian a trace is needed anyway, and it gives this too.
         if out.get("dG") is not None and (self.widths["G"] or out.get("dF") is not None):
             units = np.vstack([-np.eye(self.n_var), np.eye(self.n_var)])
             units = np.broadcast_to(units, (*x.shape[:-1], *units.shape))
@@ -130,7 +130,7 @@ class _Unconstrained(_Rebuilt):
         self.ieq, self.eq = _Score(**config["cv_ieq"]), _Score(**config["cv_eq"])
 
     def violation(self, out: dict[str, Any]) -> tuple[Any, Array | None]:
-        """Take out the constraints. Return the violation, and its slopes if all are known."""
+        """Take out the constraints. Return the violation, and its Jacobian if all is known."""
         G, H, dG, dH = (out.pop(name, None) for name in ("G", "H", "dG", "dH"))
         out["__F__"], out["__G__"], out["__H__"] = out["F"], G, H
         total = np.zeros(G.shape[:-1]) + self.ieq(G) + self.eq(np.abs(H))
@@ -139,7 +139,9 @@ class _Unconstrained(_Rebuilt):
         if not (known and self.ieq.is_linear and self.eq.is_linear):
             return total, None
         G, H = plain(G), plain(H)
-        weights = np.concatenate([self.ieq.slopes(G), self.eq.slopes(np.abs(H)) * np.sign(H)], -1)
+        weights = np.concatenate(
+            [self.ieq.jacobian(G), self.eq.jacobian(np.abs(H)) * np.sign(H)], -1
+        )
         return total, weights[..., None, :] @ np.concatenate([dG, dH], axis=-2)
 
 
@@ -160,12 +162,12 @@ class _Score:
             return self.func(excess, axis=-1)
         return self.func(excess) if rows.ndim == 1 else np.array([self.func(e) for e in excess])
 
-    def slopes(self, rows: Array) -> Array:
+    def jacobian(self, rows: Array) -> Array:
         """Return the derivatives of a linear score in each constraint."""
         excess, power = self._excess(rows), 1 if self.pow is None else self.pow
-        slopes = power * np.where(excess > 0, excess, 1.0) ** (power - 1) * (excess > 0)
-        slopes = slopes if self.scale is None else slopes / self.scale
-        return slopes if self.func is np.sum else slopes / max(rows.shape[-1], 1)
+        jacobian = power * np.where(excess > 0, excess, 1.0) ** (power - 1) * (excess > 0)
+        jacobian = jacobian if self.scale is None else jacobian / self.scale
+        return jacobian if self.func is np.sum else jacobian / max(rows.shape[-1], 1)
 
     def _excess(self, rows: Any) -> Any:
         excess = np.maximum(0.0, rows - self.eps)
@@ -183,9 +185,9 @@ class _Penalised(_Unconstrained):
         self.penalty = wrapper.penalty
 
     def change(self, x: Any, out: dict[str, Any]) -> None:
-        violation, slopes = self.violation(out)
+        violation, jacobian = self.violation(out)
         out["F"] = out["F"] + self.penalty * violation
-        out["dF"] = None if slopes is None else out["dF"] + self.penalty * slopes
+        out["dF"] = None if jacobian is None else out["dF"] + self.penalty * jacobian
 
 
 class _ViolationFirst(_Unconstrained):
@@ -194,11 +196,11 @@ class _ViolationFirst(_Unconstrained):
         self.append = wrapper.append
 
     def change(self, x: Any, out: dict[str, Any]) -> None:
-        violation, slopes = self.violation(out)
+        violation, jacobian = self.violation(out)
         if self.append:
             violation = np.concatenate([violation, out["F"]], axis=-1)
-            slopes = None if slopes is None else np.concatenate([slopes, out["dF"]], axis=-2)
-        out["F"], out["dF"] = violation, slopes
+            jacobian = None if jacobian is None else np.concatenate([jacobian, out["dF"]], axis=-2)
+        out["F"], out["dF"] = violation, jacobian
 
 
 class _Foreign(StandIn):

@@ -120,7 +120,7 @@ def typical_variation(X: Array, sampled: Array, J: Array, settings: Settings) ->
     return np.where(typical < _FLAT * sampled, sampled, typical)
 
 
-def first_aims(F: Array, corner: Array, typical: Array, rng: np.random.Generator) -> Scalarization:
+def first(F: Array, corner: Array, typical: Array, rng: np.random.Generator) -> Scalarization:
     """Return the scalarisations of independent starts, whose first values are F.
 
     Those with a `corner` of at least 0 look for it. The others descend in all objectives, at rates

@@ -121,8 +121,8 @@ def draw_points(
         if layer.emphasised:
             style |= {"edgecolors": "white", "linewidths": 0.8, "alpha": 1}
         axes.scatter(*(layer.points @ basis).T, color=layer.colour, **style)
-        for along in () if layer.errors is None else np.eye(n_dim):
-            axes.plot(*(_bars(layer.points, layer.errors * along) @ basis).T, **_BAR_STYLE)
+        for errors in () if layer.errors is None else np.eye(n_dim)[:, None] * layer.errors:
+            axes.plot(*(_bars(layer.points, errors) @ basis).T, **_BAR_STYLE)
     if extent is not None:
         axes.scatter(*([extent.min(axis=0), extent.max(axis=0)] @ basis).T, s=0)
     axes.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})

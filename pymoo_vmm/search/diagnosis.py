@@ -87,7 +87,7 @@ class Diagnosis:
         self.first_trials, self.longest = float(ends.n_trials.mean()), int(ends.n_trials.max())
 
     def judge(self, ends: Points, exact: bool) -> None:
-        """Take in whether descents went well. With `exact` slopes, they can converge on kinks."""
+        """Take in whether descents went well. `exact` gradients converge on kinks."""
         cut, long = ends.status == LIVE, ends.n_trials >= _FAIR_CHANCE
         sound = ends.n_steps >= _SOUND * ends.n_trials
         good = (ends.status == CONVERGED) | (cut & sound & (long | settled(ends)))
@@ -99,9 +99,9 @@ class Diagnosis:
             self.trust += weight * (good.sum() / count - self.trust)
             self.n_judged += count
 
-    def independent(self, ends: Points, lag: Array) -> None:
+    def independent(self, ends: Points, epsilon: Array) -> None:
         """Take in descents that were free to end anywhere, and how far behind the front."""
-        behind = (at_bottom(ends.theta) | (ends.status == CONVERGED)) & (lag > LOCAL_EPSILON)
+        behind = (at_bottom(ends.theta) | (ends.status == CONVERGED)) & (epsilon > LOCAL_EPSILON)
         self.local_fronts |= bool((behind | (ends.status == INFEASIBLE)).any())
 
     def near_front(self, ends: Points) -> None:

@@ -60,7 +60,7 @@ class Neighbourhoods:
     def remain(self, front: Array) -> bool:
         """Return whether some point of the front has a neighbour that no descent has tried."""
         keys = self._keys(front)
-        return not self.expanded.issuperset(keys.tolist()) or np.isin(self.parents, keys).any()
+        return not self.expanded.issuperset(keys.tolist()) or any(np.isin(self.parents, keys))
 
     def pop(
         self, count: int, front: Sample, settings: Settings, rng: np.random.Generator

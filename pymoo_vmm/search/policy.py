@@ -200,104 +200,114 @@ class Policy:
         """End the run after the given stages."""
         self.due, self.ending = last, True
 
-    def postpones_finish(self, now: Situation) -> bool:
+    def postpones_finish(self, state: Situation) -> bool:
         """Call off a finish if the budget has been raised since it began, and return whether so."""
-        raised = not self.ending and now.budget.evaluations > self.reserve and self._room(now) > 1
+        raised = (
+            not self.ending and state.budget.evaluations > self.reserve and self._room(state) > 1
+        )
         if raised:
             self.due, self.n_finishes, self.reserve = [], 0, np.inf
         return raised
 
-    def next_stage(self, now: Situation) -> Stage | None:
+    def next_stage(self, state: Situation) -> Stage | None:
         """Return what comes next, or None at the end of the run."""
         if not self.due and not self.ending:
-            self._review(now)
+            self._review(state)
         return self.due.pop(0) if self.due else None
 
-    def patience(self, now: Situation) -> float:
+    def patience(self, state: Situation) -> float:
         """Return the exploration without improvement that ends the run."""
-        if now.use_budget and not now.budget.open_ended:
+        if state.use_budget and not state.budget.open_ended:
             return np.inf
-        rough, local = self._is_rough(now) or now.untried, now.diagnosis.local_fronts
+        rough, local = self._is_rough(state) or state.untried, state.diagnosis.local_fronts
         doubtful = (
-            rough or local or (now.budget.probes and (self._is_suspect(now) or not now.refined))
+            rough
+            or local
+            or (state.budget.probes and (self._is_suspect(state) or not state.refined))
         )
-        if doubtful and now.budget.evaluations < np.inf:
-            return _WITH_BUDGET * now.generation
-        return self._doubt(now, rough, local)
+        if doubtful and state.budget.evaluations < np.inf:
+            return _WITH_BUDGET * state.generation
+        return self._doubt(state, rough, local)
 
-    def allowance(self, now: Situation, stage: Stage) -> float:
+    def allowance(self, state: Situation, stage: Stage) -> float:
         """Return the evaluations left for descents that exploring may still make worthless."""
         if stage == Stage.descend:
             return self.exploration if self.model_erred else np.inf
-        if stage == Stage.certify and not now.diagnosis.hopeful:
+        if stage == Stage.certify and not state.diagnosis.hopeful:
             # An exact Jacobian is not free either: it is priced as one more evaluation.
-            share = _PRECAUTION if now.budget.probes else _PRECAUTION / 2
+            share = _PRECAUTION if state.budget.probes else _PRECAUTION / 2
             return share * self.exploration - self.rewards[stage].spent
-        if self.n_finishes or self.ending or Stage.evolve not in now.able:
+        if self.n_finishes or self.ending or Stage.evolve not in state.able:
             return np.inf
         # Beyond its share it may take what descents from afar would. On a sound front it may take
         # as many difference probes as a finish.
-        least, suspect = _DESCENT / _WAIT * now.count, self._is_suspect(now)
-        if not suspect and not now.budget.probes:
+        least, suspect = _DESCENT / _WAIT * state.count, self._is_suspect(state)
+        if not suspect and not state.budget.probes:
             return np.inf
         if not suspect:
-            total = self.spent + now.budget.evaluations
-            least = min(_FINISH_MARGIN * self._price(now), _FINISH_SHARE * total)
+            total = self.spent + state.budget.evaluations
+            least = min(_FINISH_MARGIN * self._price(state), _FINISH_SHARE * total)
         spent = self.refinement_cost * (stage == Stage.refine)
-        share = _LEAST_ODDS * (now.budget.evaluations + spent)
-        return max(share, least / (1 + suspect * now.budget.probes)) - spent
+        share = _LEAST_ODDS * (state.budget.evaluations + spent)
+        return max(share, least / (1 + suspect * state.budget.probes)) - spent
 
-    def _review(self, now: Situation) -> None:
-        self.shares, wanted = self._shares(now), self._wants_refinement(now)
+    def _review(self, state: Situation) -> None:
+        self.shares, wanted = self._shares(state), self._wants_refinement(state)
         finish = [Stage.refine, Stage.certify] if wanted else [Stage.certify]
-        endless = now.budget.open_ended and self.exploration > _MOST_GENERATIONS * now.generation
-        short = self._room(now) <= _FINISH_SHARE**self.n_finishes
+        endless = (
+            state.budget.open_ended and self.exploration > _MOST_GENERATIONS * state.generation
+        )
+        short = self._room(state) <= _FINISH_SHARE**self.n_finishes
         # A termination that watches for stagnation ends the run without notice.
-        still = self.stagnation >= _ROUGH * now.generation and self.last_finish < self.last_advance
-        first = self.origin is None and self._may_descend(now)
+        still = (
+            self.stagnation >= _ROUGH * state.generation and self.last_finish < self.last_advance
+        )
+        first = self.origin is None and self._may_descend(state)
         modelled = self.rewards[Stage.model].spent > (0 if first else _MODEL_TRIAL / _WAIT)
-        self.model_erred |= self.origin is None and modelled and not now.model_accurate
+        self.model_erred |= self.origin is None and modelled and not state.model_accurate
         if first:
             self.due = [Stage.descend]
-        elif wanted and not self.refinement_failed and self._has_lasted(now):
+        elif wanted and not self.refinement_failed and self._has_lasted(state):
             self.due = [Stage.refine]
-        elif Stage.evolve not in now.able:
-            self._without_evolution(now, finish)
-        elif (self.stagnation >= self.patience(now) and self._is_tested(now)) or endless:
+        elif Stage.evolve not in state.able:
+            self._without_evolution(state, finish)
+        elif (self.stagnation >= self.patience(state) and self._is_tested(state)) or endless:
             self.end(finish)
         elif (short or still) and self.last_finish < self.exploration:
             self.due, self.last_finish = finish, self.exploration
             if short:
-                self.n_finishes, self.reserve = self.n_finishes + 1, now.budget.evaluations
+                self.n_finishes, self.reserve = self.n_finishes + 1, state.budget.evaluations
         else:
             exploring = (stage for stage in self.shares if stage in _EXPLORING)
             self.due = [max(exploring, key=lambda stage: self.rewards[stage].credit)]
 
-    def _shares(self, now: Situation) -> dict[Stage, float]:
+    def _shares(self, state: Situation) -> dict[Stage, float]:
         """Return the stages that compete, each with its share of the exploration."""
-        diagnosis, rewards = now.diagnosis, self.rewards
-        modelling = Stage.model in now.able and not (self.origin is not None and diagnosis.trusted)
-        if modelling and (rewards[Stage.model].spent < _MODEL_TRIAL or self._model_leads(now)):
+        diagnosis, rewards = state.diagnosis, self.rewards
+        modelling = Stage.model in state.able and not (
+            self.origin is not None and diagnosis.trusted
+        )
+        if modelling and (rewards[Stage.model].spent < _MODEL_TRIAL or self._model_leads(state)):
             return {Stage.model: 1.0}
-        young = self.exploration - self.last_refinement < _SMOOTH * now.generation
-        if now.refined and young and not diagnosis.local_fronts:
+        young = self.exploration - self.last_refinement < _SMOOTH * state.generation
+        if state.refined and young and not diagnosis.local_fronts:
             return {Stage.evolve: 1.0}
         # On a front that stands still, the others find as little as the model, in less time.
         modelling &= self.stagnation < _MODEL_TRIAL
-        odds = {Stage.model: max(1 - now.model_error, _LEAST_ODDS)} if modelling else {}
-        evolving = [stage for stage in (Stage.evolve, Stage.cma) if stage in now.able]
+        odds = {Stage.model: max(1 - state.model_error, _LEAST_ODDS)} if modelling else {}
+        evolving = [stage for stage in (Stage.evolve, Stage.cma) if stage in state.able]
         rates = {stage: own.rate for stage, own in rewards.items()}
         # These two gain in bursts, after long preparation, so the slower one is met halfway.
         faster = max((rates[stage] for stage in evolving), default=_NO_GAIN)
         rates |= {stage: (rates[stage] + faster) / 2 for stage in evolving}
         best = max(faster, rates[Stage.model] * modelling)
         # Descents try other basins as far as they work and are cheap. CMA-ES stands in for them.
-        hope = max(diagnosis.trust, _PRECAUTION) / np.sqrt(1 + now.budget.probes)
+        hope = max(diagnosis.trust, _PRECAUTION) / np.sqrt(1 + state.budget.probes)
         odds |= zip(
             evolving, (1.0, 2 * max(1 - hope, _LEAST_ODDS * diagnosis.local_fronts)), strict=False
         )
         if self.origin is not None and not self.n_finishes:
-            restarts = 2 * hope if now.untried else hope / (_DOUBTFUL + self.n_fruitless)
+            restarts = 2 * hope if state.untried else hope / (_DOUBTFUL + self.n_fruitless)
             odds |= {Stage.restart: restarts, Stage.refine: hope}
         # Restarts are a test for other basins, which is worth its share without any gain.
         rates[Stage.restart] = max(rates[Stage.restart], best)
@@ -306,106 +316,116 @@ class Policy:
         total = sum(odds[stage] for stage in odds if stage in _EXPLORING)
         return {stage: own / total for stage, own in odds.items()}
 
-    def _model_leads(self, now: Situation) -> bool:
-        return now.model_accurate and self.exploration < _MODEL_TRIAL / _WAIT
+    def _model_leads(self, state: Situation) -> bool:
+        return state.model_accurate and self.exploration < _MODEL_TRIAL / _WAIT
 
-    def _price(self, now: Situation) -> float:
+    def _price(self, state: Situation) -> float:
         """Return the evaluations that refining the front is likely to take."""
-        steps = now.count * now.diagnosis.effort + _DESCENT * now.diagnosis.first_trials
-        return steps * (1 + now.budget.probes)
+        steps = state.count * state.diagnosis.effort + _DESCENT * state.diagnosis.first_trials
+        return steps * (1 + state.budget.probes)
 
-    def _is_suspect(self, now: Situation) -> bool:
+    def _is_suspect(self, state: Situation) -> bool:
         """Return whether the front of the descents may be a local one."""
-        return now.diagnosis.local_fronts or now.diagnosis.low_acceptance or self.model_erred
+        return state.diagnosis.local_fronts or state.diagnosis.low_acceptance or self.model_erred
 
-    def _without_evolution(self, now: Situation, finish: list[Stage]) -> None:
-        moving = self.stagnation < _ROUGH * now.generation
-        if Stage.model in now.able and self.origin is None and moving:
+    def _without_evolution(self, state: Situation, finish: list[Stage]) -> None:
+        moving = self.stagnation < _ROUGH * state.generation
+        if Stage.model in state.able and self.origin is None and moving:
             self.due = [Stage.model]
         elif self.origin is not None and not self.n_fruitless + self.rewards[Stage.restart].spent:
             self.due = [Stage.restart]
         else:
             self.end(finish)
 
-    def _is_rough(self, now: Situation) -> bool:
+    def _is_rough(self, state: Situation) -> bool:
         """Return whether descents are unlikely to lead to the whole front."""
-        failed = self.origin is None or self.refinement_failed or not now.diagnosis.trusted
-        return failed or now.hidden or not now.has_front
+        failed = self.origin is None or self.refinement_failed or not state.diagnosis.trusted
+        return failed or state.hidden or not state.has_front
 
-    def _doubt(self, now: Situation, rough: bool, local: bool) -> float:
+    def _doubt(self, state: Situation, rough: bool, local: bool) -> float:
         """Return the exploration that it takes to believe in a front."""
-        multimodal = now.diagnosis.multimodal
-        least = _ROUGH if rough or multimodal or now.use_budget else _DOUBTFUL if local else _SMOOTH
+        multimodal = state.diagnosis.multimodal
+        least = (
+            _ROUGH if rough or multimodal or state.use_budget else _DOUBTFUL if local else _SMOOTH
+        )
         earned = self.last_improvement if rough else (1 + multimodal) * self.moving_time * local
-        earned = max(earned, self._least_exploration(now), least * now.generation)
-        return min(earned, _MOST_PATIENCE * now.generation)
+        earned = max(earned, self._least_exploration(state), least * state.generation)
+        return min(earned, _MOST_PATIENCE * state.generation)
 
-    def _least_exploration(self, now: Situation) -> float:
+    def _least_exploration(self, state: Situation) -> float:
         """Return the exploration that a budget buys, whatever the problem is like."""
-        total = self.exploration + now.budget.evaluations
-        return _PRECAUTION * total if total < _MOST_GENERATIONS * now.generation else 0.0
+        total = self.exploration + state.budget.evaluations
+        return _PRECAUTION * total if total < _MOST_GENERATIONS * state.generation else 0.0
 
-    def _is_tested(self, now: Situation) -> bool:
+    def _is_tested(self, state: Situation) -> bool:
         """Return whether a refined front has stood for long enough, whatever came before."""
-        least = float(now.generation)
-        if now.diagnosis.low_acceptance:
+        least = float(state.generation)
+        if state.diagnosis.low_acceptance:
             # Descents stumble on kinks, and also on ripples that only scans give away.
-            scans = np.clip(_WAIT * now.settings.n_free, 1, _DOUBTFUL) * now.generation
-            least = max(scans, self._least_exploration(now))
-        return not now.refined or self.exploration - self.last_refinement >= least
+            scans = np.clip(_WAIT * state.settings.n_free, 1, _DOUBTFUL) * state.generation
+            least = max(scans, self._least_exploration(state))
+        return not state.refined or self.exploration - self.last_refinement >= least
 
-    def _may_descend(self, now: Situation) -> bool:
+    def _may_descend(self, state: Situation) -> bool:
         """Return whether the first descents are due: when a model stalls, or has had its turn."""
-        budget, modelled = now.budget, self.rewards[Stage.model].spent > 0
-        if Stage.descend not in now.able or budget.steps < _DESCENT * (Stage.evolve in now.able):
+        budget, modelled = state.budget, self.rewards[Stage.model].spent > 0
+        if Stage.descend not in state.able or budget.steps < _DESCENT * (
+            Stage.evolve in state.able
+        ):
             return False
-        if Stage.model not in now.able and not modelled:
+        if Stage.model not in state.able and not modelled:
             return True
-        price = 2 * now.settings.n_obj * _DESCENT * (1 + budget.probes)
-        time = _MODEL_TRIAL if now.model_accurate else price
+        price = 2 * state.settings.n_obj * _DESCENT * (1 + budget.probes)
+        time = _MODEL_TRIAL if state.model_accurate else price
         # In a narrow valley a model keeps gaining a little, long after descents would have arrived.
         overdue = self.exploration >= time / _WAIT and budget.evaluations >= price
         stagnant = self.stagnation >= _WAIT * time
-        worth = now.sparse or now.model_smooth or _LEAST_ODDS * budget.evaluations >= price
-        return (overdue or stagnant) and worth and self.exploration >= self._least_exploration(now)
+        worth = state.sparse or state.model_smooth or _LEAST_ODDS * budget.evaluations >= price
+        return (
+            (overdue or stagnant) and worth and self.exploration >= self._least_exploration(state)
+        )
 
-    def _wants_refinement(self, now: Situation) -> bool:
-        able = Stage.refine in now.able and self.origin is not None and now.diagnosis.trusted
+    def _wants_refinement(self, state: Situation) -> bool:
+        able = Stage.refine in state.able and self.origin is not None and state.diagnosis.trusted
         # A dense front that cannot be placed in full is better certified where it is.
-        ample = now.budget.steps >= now.count * now.diagnosis.effort
-        affordable = ample or (now.sparse and not self.refinement_short)
+        ample = state.budget.steps >= state.count * state.diagnosis.effort
+        affordable = ample or (state.sparse and not self.refinement_short)
         hopeless = self.refinement_failed and not self.refinement_short
-        return able and now.has_front and affordable and not now.refined and not hopeless
+        return able and state.has_front and affordable and not state.refined and not hopeless
 
-    def _has_lasted(self, now: Situation) -> bool:
+    def _has_lasted(self, state: Situation) -> bool:
         """Return whether the front is safe to refine: later, the longer it has kept moving."""
-        diagnosis, modelled = now.diagnosis, self.rewards[Stage.model].spent > 0
+        diagnosis, modelled = state.diagnosis, self.rewards[Stage.model].spent > 0
         suspect = diagnosis.local_fronts or diagnosis.low_acceptance or diagnosis.plateaus
-        suspect |= now.use_budget or now.untried or (modelled and not now.model_smooth)
-        again = self.n_refinements and (now.budget.probes or not self.refinement_short)
-        if Stage.evolve not in now.able or not (suspect or again):
+        suspect |= state.use_budget or state.untried or (modelled and not state.model_smooth)
+        again = self.n_refinements and (state.budget.probes or not self.refinement_short)
+        if Stage.evolve not in state.able or not (suspect or again):
             return True
         # If the first descents were slow, refining the wrong front could take the whole budget.
         steps = max(
-            diagnosis.effort * now.budget.probes, diagnosis.first_trials * diagnosis.local_fronts
+            diagnosis.effort * state.budget.probes, diagnosis.first_trials * diagnosis.local_fronts
         )
-        wait = _WAIT * max(self._doubt(now, diagnosis.plateaus, True), _WAIT * now.count * steps)
+        wait = _WAIT * max(
+            self._doubt(state, diagnosis.plateaus, True), _WAIT * state.count * steps
+        )
         lasted = self.exploration - max(self.last_advance, self.origin or 0.0)
-        free = self.n_refinements < (1 if now.budget.probes else 2)
+        free = self.n_refinements < (1 if state.budget.probes else 2)
         return lasted >= wait and (free or self.rewards[Stage.refine].credit >= 0)
 
-    def _room(self, now: Situation) -> float:
+    def _room(self, state: Situation) -> float:
         """Return what the run has left, as a multiple of what a finish needs."""
-        budget, diagnosis = now.budget, now.diagnosis
-        if self.origin is None or not now.has_front:
+        budget, diagnosis = state.budget, state.diagnosis
+        if self.origin is None or not state.has_front:
             return np.inf
         step = 1 + budget.probes
-        total, need = self.spent / step + budget.steps, _FINISH_MARGIN * self._price(now) / step
+        total, need = self.spent / step + budget.steps, _FINISH_MARGIN * self._price(state) / step
         need *= 1 + diagnosis.multimodal
         # Differences are a high price for a few points of a local front, or if others gain more.
         rates = self.rewards[Stage.refine].rate, self.rewards[Stage.cma].rate
         outdone = self.n_refinements and rates[0] < rates[1]
-        dear = budget.probes and (self._is_suspect(now) or outdone) and need > _FINISH_SHARE * total
+        dear = (
+            budget.probes and (self._is_suspect(state) or outdone) and need > _FINISH_SHARE * total
+        )
         need = min(need, total * (_FINISH_SHARE if diagnosis.hopeful and not dear else _PRECAUTION))
         # The next chance comes a generation later.
-        return (budget.steps - min(now.generation / step, need)) / max(need, 1.0)
+        return (budget.steps - min(state.generation / step, need)) / max(need, 1.0)

@@ -123,7 +123,7 @@ def best_first(F: Array, infeasible: Array, count: int, typical: Array) -> Array
 def _spread(P: Array, count: int) -> Array:
     """Pick the ends, then each time the row that gains most over the picked one nearest to it.
 
-    A loss adds no distance (Li, Yang and Liu, 2014), so laggards and outliers come last.
+    A loss adds no distance (Li, Yang and Liu, 2014), so dominated points and outliers come last.
     """
     gains = sum(np.maximum(column[:, None] - column, 0.0) ** 2 for column in P.T)
     assert isinstance(gains, np.ndarray)

@@ -126,12 +126,12 @@ class Search:
         )
 
     def remaining(self) -> float:
-        now, policy = self._situation(), self.policy
-        patience = policy.patience(now) - policy.stagnation
-        finish = self.goal.count * now.diagnosis.effort * (1 + self.budget.probes)
+        state, policy = self._situation(), self.policy
+        patience = policy.patience(state) - policy.stagnation
+        finish = self.goal.count * state.diagnosis.effort * (1 + self.budget.probes)
         # A search that has needed long is likely to need as long again.
         exploring = (max(patience, 0.0) + policy.exploration) * (not policy.ending)
-        return exploring + finish * (not now.refined)
+        return exploring + finish * (not state.refined)
 
     def sites(self) -> tuple[Array, Array] | None:
         if len(self.sample.queue):
@@ -372,7 +372,7 @@ class Search:
             Stage.cma: own and len(archive.F) and movable(self.settings, goal.kinds).any(),
             Stage.model: model.available,
         }
-        mixed = goal.kinds.any() and descend and archive.feasible and diagnosis.hopeful
+        mixed = self.visited is not None and descend and archive.feasible and diagnosis.hopeful
         placed = not self.policy.refinement_short
         collapsed = self.policy.n_refinements > 0 and self.progress.is_collapsed(placed)
         return Situation(

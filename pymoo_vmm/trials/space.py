@@ -245,7 +245,7 @@ def _read_side(problem: Problem, name: str, missing: float) -> Array:
             f"The bounds {name} have shape {side.shape}, but n_var is {n_var}. "
             "Give one number, or one for each variable."
         )
-    side = np.broadcast_to(side, n_var).copy()
+    side = np.full(int(n_var), side)
     if np.isnan(side).any():
         raise ValueError(
             f"The bound {name}[{np.isnan(side).argmax()}] is None or NaN. "

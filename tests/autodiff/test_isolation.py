@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from pymoo.core.problem import Problem
 
+from pymoo_vmm.autodiff.interception import leftovers
 from pymoo_vmm.evaluation.passes import JAX, TRACE, VALUES, Job
 from pymoo_vmm.outputs import Layout
 from tests.derivatives.support import Made, bowl_slopes, bowls, interior
@@ -122,6 +123,12 @@ def assert_survives(problem, mode, state, count):
             assert outcome.result.jacobian is None or len(outcome.result.jacobian) == len(done)
     # Only between the count and the first instruction of a call may the two differ.
     assert sum(exact) > 0.8 * len(moments)
+
+
+def test_a_trace_that_keeps_nothing_is_not_searched(monkeypatch):
+    monkeypatch.setattr(leftovers, "clear", None)
+    problem = Made(lambda X: np.column_stack([X[:, 0], np.hstack([X, X]).sum(axis=1)]))
+    assert Job(Layout(problem), TRACE, {}).run(problem, interior(problem, 3)).error is None
 
 
 def global_state():

@@ -29,7 +29,7 @@ def prepared(function, **options):
     X[:, 0] = np.linspace(0.9, 1.4, len(X))
     oracle.choose(X)
     oracle.observer = Watcher()
-    assert oracle.exact_rows.all()
+    assert oracle.jacobian_cost == 0
     return problem, oracle, X
 
 

@@ -59,7 +59,7 @@ def test_outputs_that_pymoo_reshapes_in_order(outputs, elementwise, count):
     problem = Made(lambda x: {"F": bowls(x)} | outputs(x), n_ieq_constr=6, elementwise=elementwise)
     X = interior(problem, count)
     oracle, values, slopes = differentiated(problem, X)
-    assert oracle.exact_rows.all()
+    assert oracle.jacobian_cost == 0
     np.testing.assert_allclose(values, by_pymoo(problem, X), rtol=1e-14)
     np.testing.assert_allclose(slopes.jacobian, central(problem, X), atol=1e-8)
 

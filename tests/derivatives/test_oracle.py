@@ -85,10 +85,10 @@ def test_what_choosing_costs(name, gradient, most, exact):
     problem = Made(KINDS[name])
     oracle, X = Oracle(problem, gradient), interior(problem, 6)
     values = oracle.values(X).values
-    assert (oracle.exact_rows is None) == (gradient == "auto")
+    assert (oracle.source is None) == (gradient == "auto")
     oracle.choose(X, values)
     assert problem.seen - len(X) <= most
-    assert oracle.exact_rows.tolist() == [exact] * 2
+    assert (oracle.jacobian_cost == 0) == exact
     assert (oracle.jacobian_cost == 0) == (oracle.setup_cost == 0) == exact
     allowed = problem.seen + oracle.setup_cost + max(oracle.jacobian_cost, 1) + 1
     slopes = oracle.differentiate(X[:1], values[:1])
@@ -139,7 +139,7 @@ def test_a_repair_is_part_of_the_problem(name, gradient):
     np.testing.assert_allclose(watcher.X.sum(axis=1), 3)
     inner = (3 * np.eye(4) - found.X[:, :, None]) / X.sum(axis=1)[:, None, None]
     np.testing.assert_allclose(slopes.jacobian, bowl_slopes(found.X) @ inner, atol=1e-4)
-    assert oracle.exact_rows.all() == (gradient != "finite")
+    assert (oracle.jacobian_cost == 0) == (gradient != "finite")
 
 
 def test_told_jacobians_are_chained_through_the_repair():

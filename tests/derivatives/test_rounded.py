@@ -41,7 +41,7 @@ def test_a_run_through_an_input_file_finds_the_pareto_set():
 def test_a_fine_floor_is_not_taken_for_a_constant():
     problem = Made(lambda X: np.floor(1e4 * bowls(X)) / 1e4)
     X = interior(problem, 5)
-    with pytest.warns(UserWarning, match="misses its differences"):
+    with pytest.warns(UserWarning, match="disagrees with finite differences"):
         slopes = differentiated(problem, X)[2]
     np.testing.assert_allclose(slopes.jacobian, bowl_slopes(X), atol=0.05)
 

@@ -72,7 +72,7 @@ def by_wrapper(problem, X):
 def assert_right(problem, source, reference=None):
     X, reference = interior(problem, 8), reference or problem
     oracle, found, slopes = differentiated(problem, X)
-    assert oracle.source == source and oracle.exact_rows.all()
+    assert oracle.source == source and oracle.jacobian_cost == 0
     np.testing.assert_allclose(found, by_wrapper(reference, X), rtol=1e-13)
     for j, move in enumerate(1e-6 * np.eye(4)):
         truth = (by_wrapper(reference, X + move) - by_wrapper(reference, X - move)) / 2e-6

@@ -1,4 +1,4 @@
-"""Follow the variables through PyTorch, whose own autograd gives the slopes of that stretch.
+"""Follow the variables through PyTorch, whose own autograd differentiates that stretch.
 
 The user's code only ever holds tensors without a graph, so `no_grad`, `detach` and `numpy` keep
 their meaning and nothing has to be undone. Each block of memory that depends on the variables has

@@ -136,27 +136,23 @@ def entrywise(tape: Tape, ufunc: np.ufunc, inputs: Any, compute: Any = None) -> 
     return Traced.kinds[type(result) is np.ndarray](tape, result, node)
 
 
+def _numbered(tape: Tape, item: Any, parents: list[Node], starts: list[int]) -> tuple[Any, Any]:
+    """Return nested values, and their positions among the `parents`, which it collects."""
+    if type(item) in (list, tuple):
+        pairs = [_numbered(tape, entry, parents, starts) for entry in item]
+        return type(item)(p[0] for p in pairs), type(item)(p[1] for p in pairs)
+    if (node := node_of(item := lift(tape, item))) is None:
+        return value_of(item), np.zeros(np.shape(value_of(item)), dtype=int)
+    origin = positions(node.shape, starts[-1])
+    parents.append(node)
+    starts.append(starts[-1] + origin.size)
+    return item._value, origin
+
+
 def move(tape: Tape, function: Callable[[Any], Any], data: Any) -> Any:
     """Apply a function that only rearranges `data`, an array or nested lists of them."""
     parents: list[Node] = []
-    count = 1
-
-    def split(item: Any) -> tuple[Any, Any]:
-        nonlocal count
-        if type(item) in (list, tuple):
-            pairs = [split(entry) for entry in item]
-            return type(item)(p[0] for p in pairs), type(item)(p[1] for p in pairs)
-        item = lift(tape, item)
-        node = node_of(item)
-        if node is None:
-            return value_of(item), np.zeros(np.shape(value_of(item)), dtype=int)
-        parents.append(node)
-        origin = positions(node.shape, count)
-        count += origin.size
-        return item._value, origin
-
-    values, origins = split(data)
-    del split  # it refers to itself, and would keep the tape alive
+    values, origins = _numbered(tape, data, parents, [1])
     if tape.integers and parents and all(parent in tape.integers for parent in parents):
         tape.may_round = True
         tape.rounds |= all(tape.integers[parent] for parent in parents)

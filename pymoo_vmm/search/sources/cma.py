@@ -64,7 +64,7 @@ class Strategy:
     Attributes:
         base: (n,) The design that gives the variables that do not move.
         weights: (m,) The sum of objectives that it minimises; None to get ahead of the front.
-        hopeless: The lag at which it gives up, in spreads of its scores.
+        hopeless: How far behind the front it gives up, in spreads of its scores.
         Z: (λ, n) The normal vectors of its generation. Their tags count up from `first`.
         standing: (λ, 2) The infeasibility and the score of each; NaN until they are known.
         best: The least median standing so far, which is `age` generations old.
@@ -113,7 +113,7 @@ class Strategy:
 
 
 @dataclass
-class Steps(Batch):
+class FrontSteps(Batch):
     """Steps from the front that wait for their results."""
 
     tag: Array  # (K,)
@@ -133,7 +133,7 @@ class CMASource:
     """
 
     runs: list[Strategy] = field(default_factory=list)
-    steps: Steps | None = None
+    steps: FrontSteps | None = None
     n_runs: int = 0
     n_ends: int = 0
     n_tags: int = 0
@@ -172,12 +172,15 @@ class CMASource:
             return
         tag, values, scale = results.tag[own], results.values[own], view.archive.scale
         F, infeasible = values[:, : len(scale)], infeasibility(values, view.settings)
-        lag = np.where(infeasible == 0, -epsilon_ahead(F / scale, self.front / scale), np.inf)
+        behind = np.where(infeasible == 0, -epsilon_ahead(F / scale, self.front / scale), np.inf)
         excess = view.archive.excess(values)
-        lag, sigmas = np.where(excess > 0, np.maximum(lag, excess), lag), np.full(len(tag), np.nan)
+        behind, sigmas = (
+            np.where(excess > 0, np.maximum(behind, excess), behind),
+            np.full(len(tag), np.nan),
+        )
         for run in self.runs:
             if (rows := (tag >= run.first) & (tag < run.first + len(run.Z))).any():
-                score = lag[rows]
+                score = behind[rows]
                 if run.weights is not None:
                     score = F[rows] @ run.weights - (self.front @ run.weights).min()
                 run.standing[tag[rows] - run.first] = np.column_stack([infeasible[rows], score])
@@ -188,12 +191,12 @@ class CMASource:
                 self.steps.take(known),
                 self.steps.take(~np.isin(self.steps.tag, tag)),
             )
-            change = ((lag[rows] <= 0) - _SUCCESS) / (1 - _SUCCESS) / _DAMPING
+            change = ((behind[rows] <= 0) - _SUCCESS) / (1 - _SUCCESS) / _DAMPING
             np.multiply.at(self.sigmas, steps.place, np.exp(change))
             self.sigmas = np.clip(self.sigmas, *_SIZES)
-            sigmas[rows], Z = self.sigmas[steps.place], steps.Z[lag[rows] < 0]
+            sigmas[rows], Z = self.sigmas[steps.place], steps.Z[behind[rows] < 0]
             self.factor = _adapted(self.factor, Z, np.full(len(Z), 2 / (Z.shape[1] ** 2 + 6)))[0]
-        won = np.flatnonzero((lag < 0) & (sigmas > 0))
+        won = np.flatnonzero((behind < 0) & (sigmas > 0))
         slots, self.n_places = (
             (self.n_places + np.arange(len(won))) % _PLACES,
             self.n_places + len(won),
@@ -211,7 +214,7 @@ class CMASource:
             np.resize(self.front, (_PLACES, self.front.shape[1])),
             np.full(_PLACES, 0.03),
         )
-        self.steps = Steps(np.zeros(0, dtype=int), np.zeros((0, n)), np.zeros(0, dtype=int))
+        self.steps = FrontSteps(np.zeros(0, dtype=int), np.zeros((0, n)), np.zeros(0, dtype=int))
 
     def _of_runs(self, count: int, X: Array, P: Array, pairs: Array, view: View) -> list[Trials]:
         """Return `count` trials of the oldest runs that can give some, and of new ones."""
@@ -283,7 +286,7 @@ class CMASource:
         moves[~between] = self.unit * self.sigmas[place, None] * _shaped(self.factor, Z)
         points[:, self.moved] += moves
         recent = self.steps.take(self.steps.tag >= tag[0] - _PLACES)
-        self.steps = Steps.join([recent, Steps(tag[~between], Z, place)])
+        self.steps = FrontSteps.join([recent, FrontSteps(tag[~between], Z, place)])
         return Trials.at(points, Origin.cma, tag)
 
 

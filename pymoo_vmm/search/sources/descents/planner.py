@@ -107,8 +107,8 @@ class Planner:
         aimed = starts.toward_front(
             points, self.source.new_ids(len(points)), scale, self.archive, settings
         )
-        lags = np.full(len(points), np.inf) if diagnosis.local_fronts else None
-        return WavePlan(aimed, steps, most, exploring=True, lags=lags)
+        epsilons = np.full(len(points), np.inf) if diagnosis.local_fronts else None
+        return WavePlan(aimed, steps, most, exploring=True, epsilons=epsilons)
 
     def begin_refinement(self) -> WavePlan | None:
         """Begin a refinement. Return descents from where other sources are ahead of the anchors."""
@@ -171,7 +171,7 @@ class Planner:
     def _independent(
         self, points: Sample, corners: Array, steps: float, most_trials: float
     ) -> WavePlan | None:
-        """Return descents that get their aims from their first Jacobians."""
+        """Return descents that get their scalarisations from their first Jacobians."""
         if not len(points):
             return None
         own = Starts(points.X, self.source.new_ids(len(points)))

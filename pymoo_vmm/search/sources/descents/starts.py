@@ -1,4 +1,4 @@
-"""Where the descents that are no part of a cover begin, and what they minimise."""
+"""Where the descents that are no part of a refinement begin, and what they minimise."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -65,7 +65,7 @@ def independent(
 
 
 def promising(points: Sample, count: int, archive: Archive, settings: Settings) -> Sample:
-    """Return at most `count` finite points: the least infeasible, then those that lag least."""
+    """Return at most `count` finite points: the least infeasible, then those nearest the front."""
     points = finite(points)
     own, best = (
         augmented(archive.frame.normalised(F), _BREADTH) for F in (points.values, archive.F)

@@ -24,7 +24,7 @@ _TAIL, _TAIL_FACTOR, _TAIL_TRIALS = 0.15, 1.5, 3
 _HALF, _HALF_FACTOR = 0.5, 4
 # A descent that pushes an end of the front gets this multiple of the usual limit on trials.
 _END_FACTOR = 3
-# In a race, a descent is given up when a step makes up less than this share of its lag.
+# In a race, a descent is given up when a step gains less than this share of its ε-indicator.
 _SLUGGISH = 0.1
 
 
@@ -38,9 +38,9 @@ class WavePlan:
         most_trials: The limit on one descent's trials.
         exploring: Whether the ends need only be near the front, so that stragglers can go.
         pushing: (K,) Which push an end of the front, which nothing else would take further.
-        corners: (K,) For descents without aims yet, the corner that each will seek, or -1.
+        corners: (K,) Before `aim`, the corner that each descent will seek, or -1.
         values: (K, rows) The values at their starts.
-        lags: (K,) In a race, how far each was behind the front at the last look.
+        epsilons: (K,) In a race, how far each was behind the front at the last look.
         verdicts: How many must converge or stall before any may be content with less.
         monotone: Whether no objective may rise.
         tail_trials: The limit on trials, once only the tail of an exploring wave is left.
@@ -53,7 +53,7 @@ class WavePlan:
     pushing: Array | None = None
     corners: Array | None = None
     values: Array | None = None
-    lags: Array | None = None
+    epsilons: Array | None = None
     verdicts: int = 0
     monotone: bool = False
     tail_trials: float = np.inf
@@ -111,11 +111,11 @@ class Wave:
         plan = self.plan
         assert plan.values is not None and plan.corners is not None
         F = plan.values[:, : self.settings.n_obj]
-        aims = plan.starts.scalarization = scalarizations.first_aims(F, plan.corners, typical, rng)
+        own = plan.starts.scalarization = scalarizations.first(F, plan.corners, typical, rng)
         variation = plan.starts.variation = np.tile(typical, (len(F), 1))
         for starts in self.descent.waiting:
             places = self._places(starts.ids)
-            starts.scalarization, starts.variation = aims.take(places), variation[places]
+            starts.scalarization, starts.variation = own.take(places), variation[places]
 
     def accepts(self, results: Trials) -> Array:
         """Return which results are accepted steps of descents that are still running."""
@@ -208,10 +208,14 @@ class Wave:
 
     def _losers(self, live: Points, archive: Archive) -> Array:
         """Return the descents of a race that settle behind the front, all but the best."""
-        lags = self.plan.lags
-        if lags is None or not archive.feasible:
+        epsilons = self.plan.epsilons
+        if epsilons is None or not archive.feasible:
             return np.zeros(len(live), dtype=bool)
-        rows, lag = self._places(live.start), archive.epsilon_behind(live.values)
-        before, lags[rows] = lags[rows], lag
-        slow = (lag != before) & (np.abs(before - lag) < _SLUGGISH * lag) & (live.n_steps >= 2)
-        return slow & self.settings.usable(live.values) & (lag > lags.min())
+        rows, behind = self._places(live.start), archive.epsilon_behind(live.values)
+        before, epsilons[rows] = epsilons[rows], behind
+        slow = (
+            (behind != before)
+            & (np.abs(before - behind) < _SLUGGISH * behind)
+            & (live.n_steps >= 2)
+        )
+        return slow & self.settings.usable(live.values) & (behind > epsilons.min())

@@ -65,12 +65,12 @@ def _breeder(view: View) -> Breeder:
 
 
 def _purpose(view: View) -> Purpose:
-    diagnosis, policy, now = view.diagnosis, view.policy, view.situation()
+    diagnosis, policy, situation = view.diagnosis, view.policy, view.situation()
     if diagnosis.multimodal and diagnosis.hopeful:
         return Purpose.MULTIMODAL
-    standing = policy.moving_time < _TEST_GENERATIONS * now.generation
+    standing = policy.moving_time < _TEST_GENERATIONS * situation.generation
     young = policy.rewards[Stage.evolve].spent < _LONGEST_TEST * view.size
-    young |= now.refined and not diagnosis.local_fronts
-    whole = now.has_front and not (now.hidden or diagnosis.plateaus)
+    young |= situation.refined and not diagnosis.local_fronts
+    whole = situation.has_front and not (situation.hidden or diagnosis.plateaus)
     tested = standing and young and diagnosis.n_judged and diagnosis.trusted and whole
     return Purpose.TEST if tested else Purpose.USUAL
