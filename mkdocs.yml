@@ -41,25 +41,25 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Guides:
-      - Tutorial: tutorial.md
       - Coming from NSGA-II: nsga2.md
-      - Simulators and parallel runs: simulators.md
-      - Noisy problems: noise.md
+      - Simulators, timeouts and workers: simulators.md
       - Journals and laboratories: laboratory.md
-      - Large problems: large.md
+      - Integers, switches and choices: discrete.md
+      - Noisy problems: noise.md
       - A region of interest: preferences.md
-      - Choosing an algorithm: choosing.md
-  - Reference:
-      - Options, results and statuses: reference.md
+      - Large problems: large.md
       - From a front to a decision: deciding.md
-      - Gradients: gradients.md
-      - Checkpoints: checkpoints.md
       - MOEA/D and seeding: hybrid.md
       - Comparing solvers: comparing.md
+  - Reference:
+      - Options, results and statuses: reference.md
+      - Gradients: gradients.md
+      - Checkpoints: checkpoints.md
       - API: api.md
-  - Background:
-      - The search: search.md
-      - The method: method.md
       - Benchmarks: benchmarks.md
+  - Method and code:
+      - The method: method.md
+      - The search: search.md
       - Map of the code: code.md

@@ -41,6 +41,8 @@ TABLES = {
     "held-out": rough.held_out,
     "steps": rough.steps,
     "coco": script("benchmarks.coco"),
+    "discrete": script("benchmarks.discrete", takes_seeds=True),
+    "small-budgets": script("benchmarks.small_budgets", takes_seeds=True),
     "noise": script("benchmarks.noise", takes_seeds=True),
     "hybrid": script("benchmarks.hybrid", takes_seeds=True),
     "preferences": preferences.beside_rnsga2,

@@ -8,7 +8,7 @@ from pymoo.optimize import minimize
 
 from benchmarks import rounded, stepped, user_problems
 from benchmarks.peers import EVALUATIONS
-from benchmarks.shares import nsga2_front, problem_of, scored, shares
+from benchmarks.shares import nsga2_front, nsga2_seconds, problem_of, scored, shares
 from benchmarks.tables import print_table
 from pymoo_vmm import VMM
 
@@ -22,28 +22,37 @@ HELD_OUT = ["dascmop1", "dascmop3", "dascmop5", "dascmop7", "dc1dtlz1", "dc2dtlz
 LOSS = 0.005
 
 
-def cells(name, seeds, budget):
-    """Return both medians, our share less NSGA-II's on our worst seed, and our seconds."""
-    problem, pairs, seconds = problem_of(name), [], []
+def measured(name, seeds, budget):
+    """Return both medians, our share less NSGA-II's on our worst seed, and the ratio of times."""
+    problem, pairs, ratios = problem_of(name), [], []
     for seed in seeds:
         np.random.seed(seed)  # noqa: NPY002 (a noisy problem draws from it)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with warnings.catch_warnings(action="ignore"):
             start = time.process_time()
             res = minimize(problem, VMM(), ("n_eval", budget), seed=seed)
-        seconds.append(time.process_time() - start)
+        ratios.append((time.process_time() - start) / nsga2_seconds(name, seed, budget))
         pairs.append(shares(scored(problem, res.opt), nsga2_front(name, seed, budget)))
-    (ours, theirs), worst = np.median(pairs, axis=0), -np.diff(pairs).max()
+    return [*np.median(pairs, axis=0), -np.diff(pairs).max(), np.median(ratios)]
+
+
+def cells(ours, theirs, worst, ratio):
     bold = "**" * bool(ours < theirs - LOSS)
     medians = [f"{bold}{1000 * ours:.0f}{bold}", f"{1000 * theirs:.0f}"]
-    return [*medians, f"{round(1000 * worst):+}", f"{np.median(seconds):.1f}"]
+    return [*medians, f"{round(1000 * worst):+}", f"{ratio:.1f}"]
 
 
 def table(names, seeds, budgets):
-    rest = "NSGA-II", "worst seed", "seconds"
-    header = [text for b in budgets for text in (f"`VMM()` at {b:,}", *rest)]
-    rows = ([name, *(cell for b in budgets for cell in cells(name, seeds, b))] for name in names)
-    print_table(["problem", *header], rows)
+    def rows():
+        found = []
+        for name in names:
+            found.append([measured(name, seeds, budget) for budget in budgets])
+            yield [name, *(cell for own in found[-1] for cell in cells(*own))]
+        extremes = np.where([0, 0, 0, 1], np.max(found, axis=0), np.min(found, axis=0))
+        for label, summary in (("median", np.median(found, axis=0)), ("worst", extremes)):
+            yield [label, *(cell for own in summary for cell in cells(*own))]
+
+    rest = "NSGA-II", "worst seed", "× its time"
+    print_table(["problem", *(t for b in budgets for t in (f"`VMM()` at {b:,}", *rest))], rows())
 
 
 def users(seeds):
