@@ -31,7 +31,7 @@ RUNS = {
     "rays": (VMM(ref_dirs=WEIGHTS[::2]), get_problem("zdt2", n_var=5), None),
     "constraints": (VMM(8), get_problem("tnk"), None),
     "black-box": (VMM(8, gradient="finite"), get_problem("zdt1", n_var=3), ("n_eval", 200)),
-    "descent": (VMM(8, gradient="finite", spread=False), problems.get_problem("wit0"), None),
+    "descent": (VMM(8, gradient="finite", spread=False), get_problem("bnh"), None),
     "hybrid": (HybridMOEAD(WEIGHTS), get_problem("zdt4", n_var=3), ("n_eval", 500)),
     "directions": (
         HybridMOEAD(WEIGHTS, vmm=FINITE, spacing="directions"),

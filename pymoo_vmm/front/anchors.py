@@ -28,6 +28,11 @@ class Ends(Batch):
     nearby: Array  # (K, m) as in `Outcome`
     settled: Array  # (K, corners) whether a corner has been pushed from here
 
+    @property
+    def variation(self) -> Array:
+        """The largest `nearby`. A descent that was cut short may still have too large a unit."""
+        return self.nearby[finished(self)].max(axis=0)
+
 
 def pruned(ends: Ends, typical: Array, settings: Settings) -> Ends:
     """Return the properly efficient ends, in order of f₁."""
@@ -57,6 +62,6 @@ class Anchors:
         self.ends, self.points, self.typical, self.settings = ends, ends.points, typical, settings
         F = ends.points.values[:, : settings.n_obj]
         share = _CLEARANCE if settings.constrained else CANCELLATION
-        noise = share * np.minimum(typical, ends.nearby.max(axis=0))
+        noise = share * np.minimum(typical, ends.variation)
         self.frame = Frame.of(F, typical, settings.precision, noise)
         self.P, self.finished = self.frame.normalised(F), finished(ends)

@@ -137,8 +137,6 @@ def _even_references(P: Array, count: int) -> Array:
 
 def _nearest(references: Array, P: Array, status: Array) -> Array:
     # Of the points around a reference point, one nearer to the ideal point is better converged.
-    miss = cdist(across(references), across(P))
-    miss[(miss < CONVERGED_TOLERANCE) & (status == CONVERGED)] = -np.inf
-    miss += _HEIGHT * P.sum(axis=1) / np.sqrt(P.shape[1])
+    miss = cdist(across(references), across(P)) + _HEIGHT * P.sum(axis=1) / np.sqrt(P.shape[1])
     favour = 0.5 * (status != LIVE) + 0.5 * (status == CONVERGED)
     return (miss - _FAVOUR * np.median(gaps(references)) * favour).argmin(axis=1)

@@ -81,7 +81,7 @@ class NoisySearch(Search):
         ranking.size = self.size
         ranking.observe(Trials.at(found.X, Origin.user).finished(values))
         self.progress, own, new = ranking.progress, self.evolution.state, ranking.evolution.state
-        own.members, own.relaxed, own.misses = new.members, new.relaxed, new.misses
+        own.members, own.relaxed = new.members, new.relaxed
 
     def report(self, unobserved: Trials | None = None) -> Points:
         points = super().report()

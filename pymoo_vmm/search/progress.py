@@ -115,7 +115,7 @@ class Progress:
         typical = np.where(self.variation > 0, self.variation, 1.0 if linear is None else linear)
         if ends is not None:
             # Bounds that stand for none, or are far too wide, say nothing of the front's scale.
-            nearby = ends.nearby.max(axis=0) * (1 if self.settings.loose else _STEEPER)
+            nearby = ends.variation * (1 if self.settings.loose else _STEEPER)
             typical = np.where(nearby > 0, np.minimum(typical, nearby), typical)
         if not np.array_equal(typical, self.archive.typical):
             self.archive = replace(self.archive, typical=typical).reframed(self.settings)

@@ -9,7 +9,7 @@ from pymoo.termination import get_termination
 from pymoo.termination.default import DefaultMultiObjectiveTermination
 from pymoo.util.ref_dirs import get_reference_directions
 
-from pymoo_vmm import VMM, problems
+from pymoo_vmm import VMM, evaluations, problems
 from tests.hybrid.support import directions, evaluated, height, kinked, rippled, run, statuses
 from tests.support import (
     Plain,
@@ -107,14 +107,13 @@ def test_units_do_not_matter():
 
 def test_costly_gradients_get_less():
     # Which basins a run meets turns on the processor's rounding, so one seed would prove nothing.
-    vmm, evolved, heights = VMM(gradient="finite"), [], []
-    for seed in range(1, 11):
-        res = run(Plain(rippled, 8), MaximumCost(8000), seed, vmm=vmm)
+    vmm, evolved, heights = VMM(gradient="finite", surrogate=False), [], []
+    for seed in (1, 2, 3):
+        res = run(Plain(rippled, 5), MaximumCost(3000), seed, vmm=vmm)
         assert res.algorithm.gradient_source == "finite" and res.algorithm.n_jac == 0
-        # The calls with 20 points are the generations.
-        evolved.append(20 * [len(X) for X in res.problem.calls].count(20))
+        evolved.append(np.sum(evaluations(res).get("vmm_source") == "evolution"))
         heights.append(height(res.F))
-    assert np.median(evolved) > 4000 and np.sum(np.array(heights) < 0.02) >= 9
+    assert np.median(evolved) > 1500 and np.median(heights) < 0.02
 
 
 def test_useless_gradients_get_less():

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array, finite_rows
+from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.front.archive import Archive
 from pymoo_vmm.front.normalisation import Frame, additive_epsilon, epsilon_ahead
@@ -26,8 +26,8 @@ from pymoo_vmm.search.sources.evolution import mutations
 class Operator(IntEnum):
     """How an offspring is made. From `BASIN_STEP` on, one variable changes."""
 
-    MATING, NEAR_MATING, DIFFERENTIAL, GAUSSIAN, WHOLE_BASIN_STEP, BISECTION = range(6)
-    BASIN_STEP, COPY, SCAN, CREEP, BOUND = range(6, 11)
+    MATING, NEAR_MATING, DIFFERENTIAL, GAUSSIAN, WHOLE_BASIN_STEP = range(5)
+    BASIN_STEP, COPY, SCAN, CREEP, BOUND = range(5, 10)
 
 
 class Purpose(Enum):
@@ -38,11 +38,9 @@ class Purpose(Enum):
 
 # The operators' shares before any has paid.
 _SHARES = {
-    Purpose.USUAL: np.array([0.22, 0.13, 0.12, 0.03, 0.06, 0.15, 0.15, 0.05, 0.12, 0.10, 0.02]),
-    Purpose.MULTIMODAL: np.array(
-        [0.18, 0.05, 0.05, 0.02, 0.08, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]
-    ),
-    Purpose.TEST: np.array([0.08, 0.0, 0.08, 0.05, 0.0, 0.0, 0.04, 0.0, 0.65, 0.0, 0.10]),
+    Purpose.USUAL: np.array([0.22, 0.13, 0.12, 0.03, 0.06, 0.15, 0.05, 0.12, 0.10, 0.02]),
+    Purpose.MULTIMODAL: np.array([0.18, 0.05, 0.05, 0.02, 0.08, 0.38, 0.08, 0.12, 0.03, 0.01]),
+    Purpose.TEST: np.array([0.08, 0.0, 0.08, 0.05, 0.0, 0.04, 0.0, 0.65, 0.0, 0.10]),
 }
 # This share of the offspring follows the operators' recent rewards (probability matching).
 _ADAPTED = 0.5
@@ -83,7 +81,6 @@ class Evolution:
         members: The population.
         relaxed: A second one that ignores the constraints, and so crosses infeasible regions
             (Tian, Zhang, Xiao, Zhang and Jin, 2021). It is empty without constraints.
-        misses: The latest infeasible offspring whose objectives were ahead of the members'.
         minima: (any, n) Where independent descents have ended, however bad or infeasible.
         phase: (n,) Where the scan of each variable stands, as a share of its range.
         rewards, uses: (operators,) Fading sums of each operator's gains and offspring.
@@ -92,7 +89,6 @@ class Evolution:
 
     members: Sample
     relaxed: Sample
-    misses: Sample
     minima: Array
     phase: Array
     rewards: Array = field(default_factory=lambda: np.zeros(len(Operator)))
@@ -104,7 +100,7 @@ class Evolution:
         """Return the state before any point is known."""
         n = len(settings.lower)
         nobody = Sample(np.zeros((0, n)), np.zeros((0, settings.n_values)))
-        return cls(nobody, nobody, nobody, nobody.X, np.zeros(0))
+        return cls(nobody, nobody, nobody.X, np.zeros(0))
 
 
 @dataclass
@@ -131,14 +127,6 @@ class Breeder:
         if self.settings.constrained:
             relaxed = Ranked(self.settings, relaxed=True)
             state.relaxed = relaxed.survivors(state.relaxed, new, None, size // 2, archive)
-            state.misses = self._misses(Sample.join([new, state.misses]), size // 2, archive)
-
-    def _misses(self, points: Sample, count: int, archive: Archive) -> Sample:
-        rows = np.flatnonzero(finite_rows(points.values) & ~self.settings.usable(points.values))
-        rows = (
-            rows[archive.epsilon_behind(points.values[rows]) < 0] if archive.feasible else rows[:0]
-        )
-        return points.take(rows[:count])
 
     def remember(self, state: Evolution, minima: Array) -> None:
         """Keep the ends of descents as donors."""
@@ -196,9 +184,8 @@ class Breeder:
         if self.mating.exclusive:
             return np.eye(len(Operator))[Operator.MATING]
         if purpose is Purpose.TEST:
-            return _SHARES[purpose]
-        possible = (np.arange(len(Operator)) != Operator.BISECTION) | bool(len(state.misses))
-        usual, rate = _SHARES[purpose] * possible, state.rewards / (state.uses + 1) * possible
+            return _SHARES[purpose] / _SHARES[purpose].sum()
+        usual, rate = _SHARES[purpose], state.rewards / (state.uses + 1)
         # Each generation hands out a reward of 1 at most, so old rewards count for little.
         adapted = _ADAPTED * min(state.rewards.sum(), 1.0) * rate / max(rate.sum(), TINY)
         return adapted + (1 - adapted.sum()) * usual / usual.sum()
@@ -253,10 +240,6 @@ class Breeder:
             )
         if (rows := operators == Operator.GAUSSIAN).any():
             X[rows] = mutations.gaussian(X[rows], box, rng)
-        if (rows := operators == Operator.BISECTION).any():
-            outside = state.misses.X[rng.integers(len(state.misses), size=rows.sum())]
-            inside = state.members.X[self.settings.usable(state.members.values)]
-            X[rows] = mutations.bisection(inside if len(inside) else pool, outside, box, rng)
         variables = self._variables(len(X), box)
         from_minima = (rng.random(len(X)) < _FROM_MINIMA) & (len(state.minima) > 1)
         for donors, used in ((state.minima, from_minima), (pool, ~from_minima)):

@@ -4,7 +4,6 @@ Each takes the parents' rows, and returns points that may lie outside the box.
 """
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pymoo_vmm.arrays import Array
 from pymoo_vmm.descent.settings import TINY
@@ -57,16 +56,6 @@ def scan(variables: Array, phase: Array, box: Box) -> Array:
     share = (phase[variables] + _GOLDEN * turn) % 1
     np.add.at(phase, variables, _GOLDEN)
     return box[0][variables] + share * (box[1] - box[0])[variables]
-
-
-def bisection(inside: Array, outside: Array, box: Box, rng: np.random.Generator) -> Array:
-    """Return a point between each infeasible one and the feasible one nearest to it.
-
-    It needs no slope, so it finds the edge of a constraint that only passes or fails.
-    """
-    width = np.maximum(box[1] - box[0], TINY)
-    nearest = inside[cdist(outside / width, inside / width).argmin(axis=1)]
-    return nearest + rng.random((len(outside), 1)) ** 2 * (outside - nearest)
 
 
 def bound(X: Array, variables: Array, box: Box, rng: np.random.Generator) -> Array:
