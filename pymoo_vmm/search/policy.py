@@ -220,11 +220,9 @@ class Policy:
         if state.use_budget and not state.budget.open_ended:
             return np.inf
         rough, local = self._is_rough(state) or state.untried, state.diagnosis.local_fronts
-        doubtful = (
-            rough
-            or local
-            or (state.budget.probes and (self._is_suspect(state) or not state.refined))
-        )
+        # Where differences are dear, a front that descents have not finished is in doubt too.
+        unfinished = self.model_erred or self.refinement_short or not state.refined
+        doubtful = rough or local or (state.budget.probes and unfinished)
         if doubtful and state.budget.evaluations < np.inf:
             return _WITH_BUDGET * state.generation
         return self._doubt(state, rough, local)
