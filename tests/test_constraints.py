@@ -14,6 +14,7 @@ both_modes = pytest.mark.parametrize("spread", [True, False])
 
 @pytest.mark.filterwarnings("ignore:VMM. ")
 @pytest.mark.parametrize("name", ["bnh", "srn", "tnk", "osy", "truss2d", "welded_beam", "carside"])
+@pytest.mark.slow
 def test_pymoo_problems(name):
     problem = get_problem(name)
     res = minimize(problem, VMM(), seed=1)

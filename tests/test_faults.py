@@ -86,6 +86,7 @@ def test_a_bad_region_costs_only_the_starts_inside_it(kind, name, bad):
     ("name", "bad"),
     [("F", np.nan), ("F", np.inf), ("F", -np.inf), ("G", np.nan), ("G", -np.inf), ("dF", np.nan)],
 )
+@pytest.mark.slow
 def test_a_bad_region_that_cuts_the_front(kind, name, bad):
     res, _ = run(kind, Holed(name, bad, across_the_front), 20, ("n_eval", 1000))
     assert np.isfinite(res.F).all() and is_non_dominated(res.F) and len(res.F) >= 15
@@ -227,6 +228,7 @@ def test_a_constant_problem_cannot_be_told_from_a_plateau(kind):
 
 @every_kind
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
+@pytest.mark.slow
 def test_noise_ends_promptly_and_is_not_called_converged_far_from_the_front(kind, gradient):
     rng = np.random.default_rng(0)
     problem = Plain(lambda x: [f + 1e-2 * rng.normal(size=len(x)) for f in two_bowls(x)], 3)

@@ -35,6 +35,7 @@ def descend(problem, pop_size=20, **options):
     n_ieq=st.sampled_from([0, 0, 2]),
     spread=st.booleans(),
 )
+@pytest.mark.slow
 def test_random_smooth_problems(seed, n_var, n_obj, n_ieq, spread):
     problem = random_smooth(seed, n_var, n_obj, n_ieq)
     res = minimize(problem, VMM(8, spread=spread), seed=seed)
@@ -134,6 +135,7 @@ def cones(x):
 @pytest.mark.parametrize("spread", [True, False])
 @pytest.mark.parametrize("objectives", [two_bowls, steep_bowls, cones])
 @pytest.mark.parametrize("limit", [1e6, 1e9, np.array([1e9, 2, 2])])
+@pytest.mark.slow
 def test_bounds_that_stand_for_none_do_not_loosen_the_test(spread, objectives, limit):
     res = minimize(Plain(objectives, 3, -limit, limit), VMM(12, spread=spread), seed=1)
     assert len(converged(res)) == 12 and off_segment(res.pop.get("X")).max() < 1e-3
@@ -152,6 +154,7 @@ def test_a_variable_of_a_truly_large_scale_still_leaves_its_bound():
 
 
 @pytest.mark.parametrize("spread", [True, False])
+@pytest.mark.slow
 def test_a_front_in_a_millionth_of_the_box(spread):
     res = minimize(Plain(lambda x: steep_bowls(1e6 * x), 4, -1, 1), VMM(spread=spread), seed=1)
     X = converged(res).get("X")
@@ -180,6 +183,7 @@ def test_a_collapsed_metric_is_not_convergence(seed):
         assert common_gain(problem, x) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_jump_is_not_convergence():
     problem = Plain(lambda x: [f + 5.0 * (x[:, 0] < 1.5) for f in two_bowls(x)], 2)
     X0 = np.column_stack([np.linspace(1.6, 2, 10), np.linspace(-2, 2, 10)])
@@ -199,6 +203,7 @@ def test_linear_objectives_reach_a_far_bound():
 
 
 @pytest.mark.parametrize("problem", [Quadratics(20, 1e4), Rosenbrock(4)])
+@pytest.mark.slow
 def test_bfgs_beats_the_identity(problem):
     bfgs, identity = (descend(problem, 4, metric=metric) for metric in ("bfgs", "identity"))
     assert bfgs.success

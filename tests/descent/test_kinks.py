@@ -24,6 +24,7 @@ def test_descents_end_on_the_true_front(make, seed):
     assert res.success and max(map(case.lag, res.pop.get("F"))) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_valley_too_steep_to_certify_is_still_descended():
     case = kinks.valley(1e5)
     assert max(map(case.lag, descend(case.problem, 2).pop.get("F"))) < 1e-4
@@ -59,6 +60,7 @@ def test_the_tip_of_a_cone():
 
 @pytest.mark.parametrize("steep", [1.0, 1e3, 1e6, 1e9])
 @pytest.mark.parametrize("max_iter", [3, 10, 500])
+@pytest.mark.slow
 def test_a_kink_that_is_not_critical_is_never_certified(steep, max_iter):
     # Each start lies on a kink, along which both objectives fall until x₁ = x₂ is in [0, 0.5].
     def objectives(X):

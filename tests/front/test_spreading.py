@@ -42,6 +42,7 @@ def test_quality_and_cost(name, n_starts, most_igd, most_evaluations):
 @pytest.mark.parametrize(
     "name", ["pnr", "wit0", "wit1", "fonseca", "dtlz5", "dtlz7", "convex-dtlz2", "inverted-dtlz2"]
 )
+@pytest.mark.slow
 def test_other_shapes_are_covered_as_well_as_by_a_subset_of_the_true_front(name):
     front, res = CASES[name].front(), solve(name)
     # Greedy farthest points from the true front: a good placement that shares no code with ours.
@@ -70,6 +71,7 @@ def test_many_objectives(n_obj):
 
 @pytest.mark.parametrize("name", ["zdt1", "zdt3", "dtlz2"])
 @pytest.mark.parametrize("pop_size", [1, 2, 5, 300])
+@pytest.mark.slow
 def test_any_pop_size(name, pop_size):
     res = solve(name, pop_size=pop_size)
     assert len(res.F) == pop_size
@@ -119,6 +121,7 @@ def test_point_i_lies_along_direction_i(name, n_obj):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5])
+@pytest.mark.slow
 def test_a_front_that_hides_behind_plateaus_is_covered(seed):
     F = minimize(get_problem("dtlz4"), VMM(30), ("n_eval", 4000), seed=seed).F
     assert len(F) == 30 and F.max(axis=0).min() > 0.99 and (F.min(axis=1) > 0.05).sum() >= 8
@@ -135,6 +138,7 @@ def test_finite_differences_cover_the_front_too():
     assert igd(res.F, CASES["zdt1"].front()) < 0.004 and len(converged(res)) >= 95
 
 
+@pytest.mark.slow
 def test_the_front_so_far_improves_with_the_budget():
     front = CASES["zdt3"].front()
     runs = [minimize(get_problem("zdt3"), VMM(), ("n_eval", n), seed=1) for n in (100, 400, 9000)]
@@ -143,6 +147,7 @@ def test_the_front_so_far_improves_with_the_budget():
 
 
 @pytest.mark.parametrize("name", ["zdt4", "dtlz1"])
+@pytest.mark.slow
 def test_multimodal_problems_end_by_themselves_on_the_global_front(name):
     res = minimize(get_problem(name, n_var=5), VMM(20), seed=1)
     assert res.algorithm.evaluator.n_eval < 15_000 and "local fronts" in res.message

@@ -60,6 +60,7 @@ def test_pymoos_operators_mate_neighbours(chance):
         {"vmm": VMM(spread=False, metric="diagonal")},
     ],
 )
+@pytest.mark.slow
 def test_other_options_reach_the_front(options):
     res = run(Plain(two_bowls, 3), ("n_eval", 600), **options)
     assert len(res.F) == 20 and off_segment(res.X).max() < 0.01
@@ -106,6 +107,7 @@ def test_a_sampling_or_seeds_make_the_first_population():
 
 @pytest.mark.parametrize(("spacing", "weights"), [("auto", (0.7, 0.9)), ("directions", (0.1, 0.9))])
 @pytest.mark.parametrize("seed", [1, 2, 10])
+@pytest.mark.slow
 def test_row_i_serves_direction_i(spacing, weights, seed):
     w = np.linspace(*weights, 5)
     res = run(
@@ -144,6 +146,7 @@ def test_an_executor_gives_the_serial_result(gradient):
 
 
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
+@pytest.mark.slow
 def test_ask_and_tell_give_the_result_of_minimize(gradient):
     problem, termination, vmm = Plain(rippled, 3), ("n_gen", 100), VMM(gradient=gradient)
     algorithm = HybridMOEAD(directions(), vmm=vmm).setup(problem, termination=termination, seed=1)

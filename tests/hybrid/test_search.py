@@ -40,6 +40,7 @@ def test_by_default_it_ends_with_an_even_converged_front():
     assert res.algorithm.cost == len(evaluated(problem)) + 2 * res.algorithm.n_jac
 
 
+@pytest.mark.slow
 def test_zdt4_reaches_the_global_front():
     problem = get_problem("zdt4")
     res = run(problem, MaximumCost(12_000), ref_dirs=directions(40))
@@ -47,12 +48,14 @@ def test_zdt4_reaches_the_global_front():
     assert IGD(problem.pareto_front(1000), zero_to_one=True)(res.F) < 0.012
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_flat_nearly_everywhere_is_not_lost():
     weights = get_reference_directions("das-dennis", 3, n_partitions=12)
     res = run(get_problem("dtlz4"), ("n_eval", 10_000), ref_dirs=weights)
     assert res.F.max(axis=0).min() > 0.99 and np.mean(res.F.min(axis=1) > 0.05) > 0.5
 
 
+@pytest.mark.slow
 def test_dtlz1_is_covered_as_well_as_by_the_directions_themselves():
     weights = get_reference_directions("das-dennis", 3, n_partitions=6)
     res = run(get_problem("dtlz1"), MaximumCost(10_000), ref_dirs=weights)
@@ -66,6 +69,7 @@ def test_the_narrow_valley_of_deb_is_found():
     assert np.allclose(res.X[:, 1], 0.2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_slow_descents_on_a_smooth_problem_may_finish():
     rng = np.random.default_rng(0)
     roots = np.geomspace(1, 100, 25) * np.linalg.qr(rng.normal(size=(2, 25, 25)))[0]
@@ -105,6 +109,7 @@ def test_units_do_not_matter():
     assert np.allclose(np.sort(F[:, 0]), np.linspace(0, 4, 20), atol=0.2 * 4 / 19)
 
 
+@pytest.mark.slow
 def test_costly_gradients_get_less():
     # Which basins a run meets turns on the processor's rounding, so one seed would prove nothing.
     vmm, evolved, heights = VMM(gradient="finite", surrogate=False), [], []
@@ -116,6 +121,7 @@ def test_costly_gradients_get_less():
     assert np.median(evolved) > 1500 and np.median(heights) < 0.02
 
 
+@pytest.mark.slow
 def test_useless_gradients_get_less():
     def terraced(x):
         """`kinked`, but the slope of each terrace points away from the front."""
@@ -186,6 +192,7 @@ def test_an_infeasible_problem_says_so():
     ("seed", "n_var", "n_obj", "n_ieq"),
     [(0, 2, 2, 0), (1, 6, 2, 2), (2, 4, 3, 0), (3, 5, 3, 1), (4, 2, 4, 0), (5, 9, 2, 0)],
 )
+@pytest.mark.slow
 def test_random_smooth_problems(seed, n_var, n_obj, n_ieq):
     problem = random_smooth(seed, n_var, n_obj, n_ieq)
     weights = get_reference_directions("das-dennis", n_obj, n_partitions={2: 14}.get(n_obj, 3))

@@ -133,17 +133,20 @@ def test_a_clipped_constraint_around_a_small_region_is_no_equality():
 
 
 @seeds
+@pytest.mark.slow
 def test_a_budget_buys_the_search_for_a_narrow_basin(seed):
     res = minimize(problems.get_problem("deb"), VMM(20), ("n_eval", 12_000), seed=seed)
     np.testing.assert_allclose(res.X[:, 1], 0.2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_feasible_region_behind_local_minima_of_the_violation_is_found():
     res = minimize(get_problem("mw1", n_var=6), VMM(30), ("n_eval", 4000), seed=1)
     # The front lies on the line f₂ = 1 − 0.85 f₁.
     assert len(res.F) == 30 and np.median(res.F @ [0.85, 1]) < 1.001
 
 
+@pytest.mark.slow
 def test_minima_of_the_violation_show_the_way_to_the_next_basin():
     algorithm = VMM().setup(get_problem("c1dtlz1"), termination=("n_eval", 25_000), seed=3)
     while algorithm.has_next() and (algorithm.opt is None or not algorithm.opt[0].feas):
@@ -151,6 +154,7 @@ def test_minima_of_the_violation_show_the_way_to_the_next_basin():
     assert algorithm.opt[0].feas
 
 
+@pytest.mark.slow
 def test_refining_a_local_front_leaves_evolution_its_turn():
     res = minimize(get_problem("zdt4"), VMM(40), ("n_eval", 10_000), seed=2)
     # The best local front lies 0.12 or more above the true one.
@@ -158,6 +162,7 @@ def test_refining_a_local_front_leaves_evolution_its_turn():
 
 
 @pytest.mark.parametrize("name", ["flag", "failing", "RE23", "CRE21", "CRE25"])
+@pytest.mark.slow
 def test_no_worse_than_nsga2(name):
     problem = problem_of(name)
     runs = (minimize(problem, kind(), ("n_eval", 1000), seed=1) for kind in (VMM, NSGA2))

@@ -205,6 +205,7 @@ def test_n_offsprings_sets_the_batches():
     assert bowls_volume(res.F) > 0.97
 
 
+@pytest.mark.slow
 def test_a_checkpoint_after_every_round_changes_nothing():
     def evaluated(store):
         algorithm, asked = VMM(6).setup(shell(), termination=("n_eval", 400), seed=SEED), []
