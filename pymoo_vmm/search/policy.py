@@ -200,6 +200,11 @@ class Policy:
         """End the run after the given stages."""
         self.due, self.ending = last, True
 
+    def reopen(self) -> None:
+        """Call off the end of the run, if it was due."""
+        if self.ending:
+            self.due, self.ending, self.last_improvement = [], False, self.exploration
+
     def postpones_finish(self, state: Situation) -> bool:
         """Call off a finish if the budget has been raised since it began, and return whether so."""
         raised = (

@@ -1,6 +1,6 @@
 """The one search. The policy says whose turn it is, and every source sees every result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -337,8 +337,10 @@ class Search:
             # Where no objective has a gradient, a descent proves nothing, however low the plateau.
             blind = outcome.flat.all(axis=1) & (ends.n_steps == 0) & (ends.status == CONVERGED)
             ends.status = np.where(blind, STALLED, ends.status)
-        gain, was_hopeful = progress.merge(ends), descents.diagnosis.hopeful
+        gain, before = progress.merge(ends), replace(descents.diagnosis)
         reached = descents.absorb(outcome, stage, self.view)
+        if descents.diagnosis.local_fronts > before.local_fronts and descents.runaways is None:
+            policy.reopen()  # an end that was decided on took the front for the only one
         progress.rescale()
         self._show(reached)
         policy.book(stage, gain, descents.cost)
@@ -352,7 +354,7 @@ class Search:
             # Certifying that works goes on: it may have left points on show unjudged.
             kept = np.isin(ends.start, progress.archive.points.start) & (ends.status == CONVERGED)
             progress.follow(wave.plan.values[kept], ends.values[kept])
-            if descents.diagnosis.hopeful and (not was_hopeful or 2 * kept.sum() > len(ends)):
+            if descents.diagnosis.hopeful and (not before.hopeful or 2 * kept.sum() > len(ends)):
                 policy.due.insert(0, Stage.certify)
         if (ends.status == UNBOUNDED).any() and self.settings.unbounded and not descents.refining:
             unrefined = descents.refinement.ends is not None and not policy.n_refinements
@@ -426,8 +428,8 @@ class Search:
 
     def _reopen(self) -> None:
         """Explore further, as the caller keeps asking."""
-        self.done, self.policy.ending = False, False
-        self.policy.last_improvement = self.policy.exploration
+        self.done = False
+        self.policy.reopen()
         self._stage = self._turn = Stage.evolve if self.goal.evolve else Stage.sample
 
     def _begin(self, stage: Stage, planner: Planner, situation: Situation) -> None:

@@ -146,6 +146,12 @@ def test_the_front_so_far_improves_with_the_budget():
     assert np.all(np.diff([igd(res.F, front) for res in runs]) < 0)
 
 
+@pytest.mark.slow
+def test_local_fronts_that_the_last_refinement_finds_call_off_the_end():
+    res = minimize(get_problem("zdt4"), VMM(), seed=1)
+    assert len(res.F) == 100 and np.abs(res.X[:, 1:]).max() < 1e-3
+
+
 @pytest.mark.parametrize("name", ["zdt4", "dtlz1"])
 @pytest.mark.slow
 def test_multimodal_problems_end_by_themselves_on_the_global_front(name):
