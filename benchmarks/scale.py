@@ -27,7 +27,7 @@ SIZES = [
 
 def timed(problem, pop_size, seed):
     """Return the result, its seconds, and those spent in the problem and its Jacobians."""
-    inside, run = [], Caller.run
+    inside, run = [], Caller.run_repaired
 
     def clocked(*args, **kwargs):
         start = time.process_time()
@@ -35,7 +35,7 @@ def timed(problem, pop_size, seed):
         inside.append(time.process_time() - start)
         return found
 
-    with mock.patch.object(Caller, "run", clocked):
+    with mock.patch.object(Caller, "run_repaired", clocked):
         start = time.process_time()
         res = minimize(problem, VMM(pop_size), seed=seed)
         return res, time.process_time() - start, sum(inside)
