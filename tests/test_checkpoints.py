@@ -79,6 +79,7 @@ def reloaded(algorithm):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_resuming_at_every_generation_gives_the_unbroken_run(name):
     algorithm = prepared(name)
     while algorithm.has_next():
@@ -130,6 +131,7 @@ def test_a_checkpoint_from_a_callback_with_a_progress_bar_and_an_executor(name):
 
 
 @pytest.mark.parametrize("algorithm", [VMM(20), HybridMOEAD(np.linspace([0, 1], [1, 0], 20))])
+@pytest.mark.slow
 def test_a_run_that_used_up_its_budget_goes_on_under_a_larger_one(algorithm):
     res = minimize(get_problem("zdt4", n_var=3), algorithm, ("n_eval", 200), seed=1)
     algorithm = reloaded(res.algorithm)
@@ -163,6 +165,7 @@ def restored(algorithm, change):
 
 @every_kind
 @pytest.mark.parametrize("key", ["schema", "data"])
+@pytest.mark.slow
 def test_without_its_cache_a_run_is_rebuilt_from_the_record(name, key):
     algorithm = advanced(name, 3 if name == "descent" else 10)
     twin = restored(algorithm, lambda own: own["cache"].update({key: own["cache"][key][:-9]}))

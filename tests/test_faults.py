@@ -105,6 +105,7 @@ def test_first_points_that_all_fail_are_replaced(kind):
 
 @searches
 @pytest.mark.parametrize(("penalty", "edge"), [(1e30, -1.5), (1e300, 1.2)])
+@pytest.mark.slow
 def test_a_huge_penalty_does_not_set_the_scale(kind, penalty, edge):
     def guarded(x):
         return [np.where(x[:, 2] > edge, penalty, f) for f in two_bowls(x[:, :2])]
@@ -255,6 +256,7 @@ def test_kinks_end_promptly_with_a_true_status(kind):
 
 
 @every_kind
+@pytest.mark.slow
 def test_one_objective(kind):
     def rosenbrock(x):
         return [100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2]

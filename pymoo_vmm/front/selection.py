@@ -63,6 +63,8 @@ def non_dominated(F: Array, new: Array | None = None) -> Array:
 def hypervolume(F: Array, corner: Array, exact: bool) -> float:
     """Return the volume that the finite rows dominate; or an estimate to 1%, from fixed samples."""
     F = F[(np.abs(F) < np.finfo(float).max).all(axis=1)]
+    if F.shape[1] == 1:  # older releases of moocore refuse one objective
+        return float((corner - F).max(initial=0.0))
     if exact or not len(F):
         return moocore.hypervolume(F, ref=corner)
     return moocore.hv_approx(F, ref=corner, nsamples=2**15, seed=1)

@@ -78,7 +78,7 @@ def estimate(
     """
     n_evaluations = len(X)
     latest, design = np.unique(X[::-1], axis=0, return_index=True, return_inverse=True)[1:]
-    age = np.unique(latest[design], return_inverse=True)[1][::-1]
+    age = np.unique(latest[design.ravel()], return_inverse=True)[1][::-1]
     X, values, age = X[age < MOST_DESIGNS], values[age < MOST_DESIGNS], age[age < MOST_DESIGNS]
     first, design = np.unique(-age, return_index=True, return_inverse=True)[1:]
     box = UnitBox.around(X, settings, kinds)

@@ -172,6 +172,7 @@ def common_gain(problem, x):
 
 
 @pytest.mark.parametrize("seed", [1, 5])
+@pytest.mark.slow
 def test_a_collapsed_metric_is_not_convergence(seed):
     problem = get_problem("kursawe")
     X = converged(minimize(problem, VMM(40, spread=False), seed=seed)).get("X").reshape(-1, 3)

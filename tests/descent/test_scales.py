@@ -31,6 +31,7 @@ def test_a_tiny_height_does_not_hide_position_and_width(height):
 @pytest.mark.parametrize("size", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("spread", [False, True])
+@pytest.mark.slow
 def test_a_front_along_a_stiff_variable(size, constrained, spread):
     unit = np.array([size, 1, 1])
     G = (lambda x: [x[:, 0] / size - 0.5]) if constrained else None

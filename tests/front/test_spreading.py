@@ -63,6 +63,7 @@ def test_design_problems_beat_a_short_run_of_nsga2(name):
 
 
 @pytest.mark.parametrize("n_obj", [4, 10])
+@pytest.mark.slow
 def test_many_objectives(n_obj):
     res = minimize(get_problem("dtlz2", n_var=n_obj + 4, n_obj=n_obj), VMM(50), seed=1)
     assert len(res.F) == 50 and res.F.max(axis=0).min() > 0.9
@@ -80,6 +81,7 @@ def test_any_pop_size(name, pop_size):
 
 
 @pytest.mark.parametrize("seed", [3, 5, 12])
+@pytest.mark.slow
 def test_the_edge_of_a_surface_is_as_accurate_as_its_middle(seed):
     F = minimize(get_problem("dtlz2"), VMM(300), seed=seed).F
     assert (F.min(axis=1) < 1e-12).sum() >= 3
@@ -100,6 +102,7 @@ def test_two_points_are_the_ends():
 
 @pytest.mark.parametrize("name", ["zdt1", "dtlz2"])
 @pytest.mark.parametrize("change", ["factors", "offsets", "widths"])
+@pytest.mark.slow
 def test_units_do_not_matter(name, change):
     base, front = CASES[name].problem(), CASES[name].front()
     amounts = {

@@ -130,6 +130,7 @@ def test_the_gradient_function_of_the_vmm_is_used():
 
 
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
+@pytest.mark.slow
 def test_an_executor_gives_the_serial_result(gradient):
     class Counting(ThreadPoolExecutor):
         n_tasks = 0
@@ -166,6 +167,7 @@ def test_ask_and_tell_give_the_result_of_minimize(gradient):
 
 
 @pytest.mark.parametrize("with_slopes", [False, True])
+@pytest.mark.slow
 def test_ask_and_tell_work_without_an_evaluate(with_slopes):
     problem, told = Problem(n_var=3, n_obj=2, xl=-2.0, xu=2.0), 0
     algorithm = HybridMOEAD(directions()).setup(problem, termination=("n_eval", 2500), seed=1)

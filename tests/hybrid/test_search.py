@@ -64,6 +64,7 @@ def test_dtlz1_is_covered_as_well_as_by_the_directions_themselves():
     assert igd(res.F) < igd(0.5 * weights)
 
 
+@pytest.mark.slow
 def test_the_narrow_valley_of_deb_is_found():
     res = run(problems.get_problem("deb"), MaximumCost(12_000), ref_dirs=directions(100))
     assert np.allclose(res.X[:, 1], 0.2, atol=1e-3)
@@ -84,6 +85,7 @@ def test_slow_descents_on_a_smooth_problem_may_finish():
 
 @pytest.mark.filterwarnings("ignore:HybridMOEAD")
 @pytest.mark.parametrize("function", [rippled, kinked])
+@pytest.mark.slow
 def test_no_point_that_was_evaluated_beats_the_front_at_any_time(function):
     problem, fronts = Plain(function, 4), []
 
@@ -98,6 +100,7 @@ def test_no_point_that_was_evaluated_beats_the_front_at_any_time(function):
     assert (fronts[-1][1].min(axis=0) < seen.min(axis=0) + 0.02).all()
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     def scaled(x):
         first, second = rippled((x - 5e3) / 1e3)
@@ -156,6 +159,7 @@ def test_a_limit_on_evaluations_holds(limit, gradient):
         DefaultMultiObjectiveTermination(n_max_gen=80),
     ],
 )
+@pytest.mark.slow
 def test_the_front_is_polished_before_a_termination_strikes(termination):
     res = run(Plain(two_bowls, 6), termination)
     assert len(converged(res)) == 20 and off_segment(res.X).max() < 1e-3

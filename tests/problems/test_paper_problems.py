@@ -79,6 +79,7 @@ def test_the_set_is_critical_and_maps_to_the_front(name):
 
 
 @pytest.mark.parametrize("name", [*PLANAR, "JOS1"])
+@pytest.mark.slow
 def test_the_front_matches_a_grid_search(name):
     problem = get_problem(name, n_var=2)
     axis = np.linspace(problem.xl[0], problem.xu[0], 801)

@@ -31,12 +31,14 @@ def flagged():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.slow
 def test_the_front_reaches_the_edge_of_a_flag(seed):
     res = minimize(flagged(), VMM(30), seed=seed)
     assert len(res.F) == 30 and 0.5 <= res.X[:, 0].min() < 0.51 and res.X[:, 0].max() > 0.99
 
 
 @seeds
+@pytest.mark.slow
 def test_constraints_guide_where_the_objectives_are_missing(seed):
     def ball(x):
         return [np.sum((x - 0.5) ** 2, axis=1) - 1.1]
@@ -79,6 +81,7 @@ def test_a_rough_run_ends_by_itself_without_alarm():
 
 @seeds
 @pytest.mark.parametrize("rows", [lambda h: [np.abs(h)], lambda h: [h * h]], ids=["|h|", "h²"])
+@pytest.mark.slow
 def test_an_equality_that_only_touches_zero_is_named(rows, seed):
     n_ieq = 1 + len(rows(1.0))
     problem = Plain(
