@@ -90,6 +90,8 @@ def interrupted(problem, mode, X, moment):
         nonlocal events
         if event == "call" and frame.f_code is Guarded._evaluate.__code__:
             begun.append(1 if problem.elementwise else len(X))
+        if event == "return" and frame.f_code is Job.run.__code__:
+            sys.setprofile(None)  # a run may have fewer events than the one that was counted
         # Python looks for signals where a function begins, and after a compiled one.
         events += event in ("call", "c_return") and (events > 0 or frame.f_code.co_name == "over")
         if events == moment:
