@@ -43,3 +43,9 @@ def norm(a: Array) -> Array:
         scaled = a[extreme] / peak[:, None]
         result[extreme] = peak * np.sqrt(dot(scaled, scaled))
     return result
+
+
+def rows_of(wanted: Array, keys: Array) -> Array:
+    """Return the row of each wanted key among the keys, which must hold them all."""
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys, wanted, sorter=order)]

@@ -115,6 +115,10 @@ class Settings:
         """The columns of G in a row of values."""
         return slice(self.n_obj, self.n_obj + self.n_ieq)
 
+    def contains(self, X: Array) -> Array:
+        """Return which rows lie within the bounds."""
+        return np.asarray(((self.lower <= X) & (self.upper >= X)).all(axis=1))
+
     def inside(self, X: Array) -> Array:
         """Return which variables are on neither bound."""
         return (self.lower < X) & (self.upper > X)

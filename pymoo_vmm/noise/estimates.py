@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, rows_of
 from pymoo_vmm.descent.settings import TINY, Settings
 from pymoo_vmm.front.selection import non_dominated
 from pymoo_vmm.noise.regression import regress, tuned_kernel
@@ -51,14 +51,12 @@ class Estimates:
 
     def find(self, X: Array) -> Array:
         """Return the rows of some of the designs."""
-        keys = design_keys(self.X)
-        order = np.argsort(keys)
-        return order[np.searchsorted(keys, design_keys(X), sorter=order)]
+        return rows_of(design_keys(X), design_keys(self.X))
 
     def contenders(self, settings: Settings, count: int, rng: np.random.Generator) -> Array:
         """Return designs to evaluate again, from the front and the optimistic front; or none."""
         m, fronts = settings.n_obj, []
-        inside = ((settings.lower <= self.X) & (settings.upper >= self.X)).all(axis=1)
+        inside = settings.contains(self.X)
         for errors, F in (CONFIDENCE, self.values), (-CONFIDENCE, self.values - self.error):
             rows = np.flatnonzero(settings.usable(self.bounds(settings, errors)) & inside)
             fronts.append(rows[non_dominated(F[rows, :m])])

@@ -57,7 +57,9 @@ class NoisySearch(Search):
         return replace(trials, repeat=np.ones(len(trials), dtype=bool))
 
     def observe(self, results: Trials, jacobians: Jacobians | None = None) -> None:
-        results = results.take((results.state != State.discarded) & self._is_inside(results.X))
+        results = results.take(
+            (results.state != State.discarded) & self.settings.contains(results.X)
+        )
         self.sample.observe(results, self.view)
         self.unseen = np.vstack([self.unseen, results.X])
         if len(self.progress.archive.points) and (bred := results.origin == Origin.evolution).any():
@@ -109,9 +111,7 @@ class NoisySearch(Search):
         self.size = goal.population_size(
             self.log.length + min(budget.evaluations, self.remaining())
         )
-        if not self.sample.complete and not len(self.sample.queue) and self.sample.size:
-            size = self.model.design_size(self.sample.size + budget.evaluations)
-            self.sample.top_up(size or self.size * goal.sampled, self.view)
+        self._complete_sample()
         owed = counts[Origin.model] < _MODEL_ALONE + counts[Origin.evolution] or not goal.evolve
         stage = Stage.model if owed and self.model.available else Stage.evolve
         if (

@@ -265,12 +265,9 @@ class Search:
     def _preview(self, unobserved: Trials | None) -> Archive:
         parts = self._running()
         if unobserved is not None:
-            inside = self._is_inside(unobserved.X)
+            inside = self.settings.contains(unobserved.X)
             parts.append(unjudged(unobserved.X[inside], unobserved.values[inside]))
         return self.progress.preview(parts)
-
-    def _is_inside(self, X: Array) -> Array:
-        return np.asarray(((self.settings.lower <= X) & (self.settings.upper >= X)).all(axis=1))
 
     def _batch_size(self, stage: Stage) -> int:
         if stage == Stage.sample:
@@ -285,7 +282,7 @@ class Search:
         """Hand results to the archive, then to the sources, and book their gain."""
         if (results.origin <= Origin.check).any():
             # Earlier points may lie outside today's bounds. They are of use to the model alone.
-            inside = self._is_inside(results.X)
+            inside = self.settings.contains(results.X)
             self.model.observe(results.take(~inside), self.view)
             results = results.take(inside)
         if not len(results):
@@ -404,9 +401,7 @@ class Search:
         self.size = self.goal.population_size(spent + ahead)
         if self.goal.surrogate and (budget.exact is False or budget.partly_flat):
             self.model.activate(self.goal.kinds)
-        if not sample.complete and not len(sample.queue) and sample.size:
-            size = self.model.design_size(sample.size + budget.evaluations)
-            sample.top_up(size or self.size * self.goal.sampled, self.view)
+        self._complete_sample()
         if self.visited is not None and self.visited.exhausted:
             self.done = True
             return
@@ -425,6 +420,12 @@ class Search:
             self._reopen()
         else:
             self.done = True
+
+    def _complete_sample(self) -> None:
+        sample = self.sample
+        if not sample.complete and not len(sample.queue) and sample.size:
+            size = self.model.design_size(sample.size + self.budget.evaluations)
+            sample.top_up(size or self.size * self.goal.sampled, self.view)
 
     def _reopen(self) -> None:
         """Explore further, as the caller keeps asking."""

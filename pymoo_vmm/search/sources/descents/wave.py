@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymoo_vmm.arrays import Array
+from pymoo_vmm.arrays import Array, rows_of
 from pymoo_vmm.descent import memory
 from pymoo_vmm.descent.engine import Descent
 from pymoo_vmm.descent.settings import Settings
@@ -121,7 +121,7 @@ class Wave:
         """Return which results are accepted steps of descents that are still running."""
         accepted, running = np.zeros(len(results), dtype=bool), self._running(results)
         with self.descent.restricted(results.tag[running]):
-            rows = self._rows(results)
+            rows = rows_of(self.descent.ids, results.tag)
             accepted[rows] = self.descent.wanted(results.values[rows])
         return accepted
 
@@ -137,7 +137,7 @@ class Wave:
         for part in (own & served, own & ~served):
             if part.any():
                 with descent.restricted(results.tag[part]):
-                    rows = self._rows(results)
+                    rows = rows_of(descent.ids, results.tag)
                     slots = slot[rows][(accepted & served)[rows]]
                     index = slice(None) if np.array_equal(slots, np.arange(len(J))) else slots
                     descent.advance(
@@ -171,11 +171,6 @@ class Wave:
     def _running(self, results: Trials) -> Array:
         ids, valid = self.descent.ids, results.state != State.discarded
         return valid if np.array_equal(ids, results.tag) else valid & np.isin(results.tag, ids)
-
-    def _rows(self, results: Trials) -> Array:
-        """Return the row of each live descent among the results."""
-        order = np.argsort(results.tag)
-        return order[np.searchsorted(results.tag, self.descent.ids, sorter=order)]
 
     @property
     def _n_verdicts(self) -> int:
